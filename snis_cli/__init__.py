@@ -1,0 +1,1 @@
+"""Restore noisy or incomplete images from clean examples."""

@@ -1,0 +1,1 @@
+"""The examples, their clusters and the file that holds them."""

@@ -1,0 +1,1 @@
+"""One image, array in and out: calibrate, tile, estimate, refine, assemble."""
