@@ -1,0 +1,19 @@
+"""The one way of reading and the one way of writing image files.
+
+Format libraries are imported when a file of their format is first met.
+"""
+
+from snis_cli.imagefile.formats import looks_like_image, open_image
+from snis_cli.imagefile.source import MAX_PIXELS, MAX_PLANES, ImageFile
+from snis_cli.imagefile.writing import check_writable, write_like, write_planes
+
+__all__ = [
+    "MAX_PIXELS",
+    "MAX_PLANES",
+    "ImageFile",
+    "check_writable",
+    "looks_like_image",
+    "open_image",
+    "write_like",
+    "write_planes",
+]

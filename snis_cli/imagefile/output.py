@@ -1,0 +1,46 @@
+"""What a format's writer is handed."""
+
+import io
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from snis_cli.imagefile.metadata import Metadata
+from snis_cli.imagefile.planes import Frame, Layout, Shape
+from snis_cli.imagefile.source import Animation, ImageFile
+
+
+@dataclass(frozen=True)
+class Output:
+    """`frames` come one at a time, already in the type and orientation that `layouts` give.
+
+    `original` is the source when it has the writer's own format, so that the writer can carry over
+    more than `metadata`. `retyped` says that the sample type or the units are no longer the source's.
+    """
+
+    final: Path
+    layouts: list[Layout]
+    frames: Iterator[Frame]
+    metadata: Metadata = field(default_factory=Metadata)
+    animation: Animation | None = None
+    original: ImageFile | None = None
+    retyped: bool = False
+
+    @property
+    def stack(self) -> Shape:
+        """The axes before the planes' own."""
+        count = len(self.layouts)
+        return self.metadata.stack or ((count,) if count > 1 else ())
+
+
+class CheckedFile(io.BufferedRandom):
+    """A file that hides its descriptor, so that all writes go through Python.
+
+    Given a descriptor, numpy and Pillow write to it from C, where a full disk can pass unnoticed.
+    """
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(io.FileIO(str(path), "w+"))
+
+    def fileno(self) -> int:
+        raise io.UnsupportedOperation("fileno")

@@ -1,0 +1,111 @@
+"""An open image file, whatever its format."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import ClassVar, Self
+
+import numpy as np
+
+from snis_cli.arrays import Array
+from snis_cli.imagefile.faults import UnsupportedError, reading
+from snis_cli.imagefile.metadata import Metadata
+from snis_cli.imagefile.planes import DType, Frame, Layout, SampleType, Shape, to_upright
+
+MAX_PIXELS = 4_000_000_000
+MAX_PLANES = 10_000_000
+
+
+def check_size(height: int, width: int, planes: int = 1) -> None:
+    """Refuse what a header declares before anything is allocated for it."""
+    if min(height, width, planes) < 1:
+        raise UnsupportedError("the image has no pixels; export it again")
+    if height * width > MAX_PIXELS:
+        raise UnsupportedError(
+            f"{width} x {height} pixels is over the limit of {MAX_PIXELS:,} a plane; split it into tiles"
+        )
+    if planes > MAX_PLANES:
+        raise UnsupportedError(f"{planes:,} planes is over the limit of {MAX_PLANES:,}; split the stack")
+
+
+def check_length(needed: float, present: int) -> None:
+    if present < needed:
+        raise EOFError(f"{present:,} bytes where its header needs at least {needed:,.0f}")
+
+
+def check_numeric(dtype: DType | None) -> None:
+    if dtype is None or dtype.kind not in "buif":
+        raise UnsupportedError(f"samples of type {dtype} are not intensities; save integers or real floats")
+
+
+@dataclass(frozen=True)
+class Animation:
+    """Milliseconds for each frame, and how often it plays: 0 is for ever."""
+
+    durations: tuple[float, ...]
+    plays: int
+
+
+class ImageFile(ABC):
+    """The planes of one file. A subclass reads the header when made, and pixels only when asked."""
+
+    format: ClassVar[str]
+    animated = False
+    premultiplied = False
+
+    def __init__(self, path: Path, layouts: list[Layout]) -> None:
+        distinct = set(layouts)
+        if not distinct:
+            raise UnsupportedError("the file holds no image; export it again")
+        for layout in distinct:
+            check_size(layout.shape[0], layout.shape[1], len(layouts))
+        self.path = path
+        self.layouts = layouts
+        self.dtype: DType = np.result_type(*{layout.sample.dtype for layout in distinct})
+        whites = [layout.sample.white or 0 for layout in distinct]
+        self.white: float | None = None if self.dtype.kind == "f" else max(whites)
+        self.has_alpha = any(layout.alpha for layout in distinct)
+
+    @cached_property
+    def shapes(self) -> list[Shape]:
+        return [layout.upright_shape for layout in self.layouts]
+
+    @property
+    def sample(self) -> SampleType:
+        return SampleType(self.dtype, self.white)
+
+    def planes(self) -> Iterator[Array]:
+        """Each plane in turn: (H, W) or (H, W, 3), upright, without alpha. Every call starts afresh."""
+        for layout, frame in zip(self.layouts, self.frames(), strict=True):
+            yield np.require(to_upright(frame.pixels, layout.orientation), self.dtype, ["C", "W", "E"])
+
+    def frames(self) -> Iterator[Frame]:
+        """Each plane as stored, with its alpha."""
+        decoded = self._decode()
+        for layout in self.layouts:
+            with reading(self.path, self.format):
+                frame = next(decoded, None)
+                if frame is None or frame.pixels.shape != layout.shape:
+                    raise ValueError("the pixels do not match the header")
+            yield frame
+
+    @abstractmethod
+    def _decode(self) -> Iterator[Frame]:
+        """One frame for each layout. Several of these iterators may be under way at once."""
+
+    def metadata(self) -> Metadata:
+        return Metadata()
+
+    def animation(self) -> Animation | None:
+        return None
+
+    def close(self) -> None:  # noqa: B027 (most formats hold nothing open)
+        """Release the file."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

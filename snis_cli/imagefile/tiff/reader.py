@@ -1,0 +1,155 @@
+"""Read TIFF files, one page at a time."""
+
+import math
+import mmap
+import struct
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import tifffile
+from tifffile import COMPRESSION, EXTRASAMPLE, TiffPage
+
+from snis_cli.arrays import Array
+from snis_cli.imagefile.metadata import Metadata
+from snis_cli.imagefile.planes import Frame, Shape
+from snis_cli.imagefile.source import ImageFile, check_length, check_size
+from snis_cli.imagefile.tiff.pages import Model, PageKind, palette_of
+from snis_cli.imagefile.tiff.tags import metadata_of
+
+
+@dataclass(frozen=True)
+class Run:
+    """A page, and how many pictures follow each other in the file under its one set of tags."""
+
+    index: int
+    kind: PageKind
+    count: int = 1
+
+
+class TiffFile(ImageFile):
+    format = "TIFF"
+
+    def __init__(self, path: Path) -> None:
+        with ExitStack() as opened:
+            self.file = opened.enter_context(path.open("rb"))
+            # Other files of a multi-file OME set are inputs of their own.
+            self.tiff = opened.enter_context(tifffile.TiffFile(self.file, _multifile=False))
+            self.lock = threading.RLock()
+            self.runs = self._survey()
+            planes = {kind: kind.layouts() for kind in {run.kind for run in self.runs}}
+            check_size(1, 1, sum(len(planes[run.kind]) * run.count for run in self.runs))
+            super().__init__(path, [layout for run in self.runs for layout in planes[run.kind] * run.count])
+            self._opened = opened.pop_all()
+
+    def close(self) -> None:
+        self._opened.close()
+
+    def page(self, index: int) -> TiffPage:
+        with self.lock:
+            return self.tiff.pages.get(index, cache=False).aspage()
+
+    def _survey(self) -> list[Run]:
+        tiff = self.tiff
+        if not tiff.pages:
+            raise EOFError("no page")
+        palette_is_display = tiff.is_imagej or tiff.is_ome or tiff.is_stk or tiff.is_lsm
+        kinds: dict[PageKind, PageKind] = {}
+        runs = []
+        for index in range(len(tiff.pages)):
+            page = self.page(index)
+            if tiff.is_lsm and page.is_reduced:
+                continue
+            kind = PageKind.of(page, palette_is_display=palette_is_display)
+            run = Run(index, kinds.setdefault(kind, kind), self._pictures_under(page))
+            check_length(_end_of_pixels(page, run.count), tiff.filehandle.size)
+            self.premultiplied |= EXTRASAMPLE.ASSOCALPHA in page.extrasamples
+            runs.append(run)
+            if run.count > 1 and tiff.is_imagej:
+                return runs
+        # tifffile stops without an error at a link that leads outside the file.
+        self.file.seek(tiff.pages.next_page_offset or 0)
+        (link,) = struct.unpack(tiff.tiff.offsetformat, self.file.read(tiff.tiff.offsetsize))
+        if link:
+            raise EOFError(f"pages after the first {len(tiff.pages)} are missing")
+        return runs
+
+    def _pictures_under(self, page: TiffPage) -> int:
+        """ImageJ beyond 4 GB, MetaMorph and tifffile can store a whole stack under one page."""
+        tiff = self.tiff
+        if page.index == 0 and tiff.is_imagej and page.is_final:
+            declared = int((tiff.imagej_metadata or {}).get("images", 1))
+            # Other programs copy the description onto a single slice, so the bytes must be there too.
+            if len(tiff.pages) < declared and _end_of_pixels(page, 2) <= tiff.filehandle.size:
+                return declared
+        elif page.index == 0 and tiff.is_stk and len(tiff.pages) == 1 and page.is_final:
+            return page.tags[33629].count if 33629 in page.tags else 1
+        elif page.is_shaped and '"truncated": true' in page.description:
+            return (
+                math.prod(tifffile.tifffile.shaped_description_metadata(page.description)["shape"])
+                // page.size
+            )
+        return 1
+
+    def samples(self, run: Run, number: int) -> Array:
+        """One picture of a run, with shape (depth, H, W, samples)."""
+        with self.lock:
+            page = self.page(run.index)
+            if run.kind.model is Model.RENDERED:
+                return self._rendered(run)[None, ..., :3]
+            if number == 0:
+                stored = page.asarray(squeeze=False, maxworkers=1)
+            else:
+                self.file.seek(page.dataoffsets[0] + number * page.nbytes)
+                dtype = np.dtype(page.dtype).newbyteorder(self.tiff.byteorder)
+                stored = self.tiff.filehandle.read_array(dtype, page.size).reshape(page.shaped)
+        return np.moveaxis(stored[..., 0], 0, -1) if len(stored) > 1 else stored[0]
+
+    def _rendered(self, run: Run) -> Array:
+        import imagecodecs
+
+        with mmap.mmap(self.file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+            rendered: Array = imagecodecs.tiff_decode(content, index=run.index, asrgb=True)
+        # libtiff has applied the flips of the orientation, though never its transposition.
+        rows, columns = ((1, 1), (1, -1), (-1, -1), (-1, 1))[(run.kind.first.orientation - 1) % 4]
+        return rendered[::rows, ::columns]
+
+    def _decode(self) -> Iterator[Frame]:
+        for run in self.runs:
+            if run.kind.model is Model.MASK:
+                continue
+            palette = palette_of(self.page(run.index)) if run.kind.model is Model.PALETTE else None
+            for number in range(run.count):
+                for samples in self.samples(run, number):
+                    yield from run.kind.split(samples, palette)
+
+    def metadata(self) -> Metadata:
+        with self.lock:
+            return replace(metadata_of(self.page(0), self.file), stack=self.stack()[0])
+
+    def stack(self) -> tuple[Shape | None, str]:
+        """The lengths and names of the axes that the planes run along, if the file has one series."""
+        if len(self.layouts) > 1 and len(set(self.layouts)) == 1:
+            with self.lock:
+                series = self.tiff.series[0]
+            inside = "YXS" if self.layouts[0].colour else "YX"
+            outer = [
+                (size, name)
+                for size, name in zip(series.shape, series.axes, strict=True)
+                if name not in inside
+            ]
+            if math.prod(size for size, _ in outer) == len(self.layouts):
+                return tuple(size for size, _ in outer), "".join(name for _, name in outer)
+        return None, ""
+
+
+def _end_of_pixels(page: TiffPage, count: int) -> int:
+    if not page.dataoffsets:
+        raise ValueError("a page without pixels")
+    # Byte counts of uncompressed pages are often wrong, and are not needed.
+    if page.compression == COMPRESSION.NONE and page.is_contiguous:
+        return page.dataoffsets[0] + count * page.nbytes
+    return max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=False)))

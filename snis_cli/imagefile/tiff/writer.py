@@ -1,0 +1,209 @@
+"""Write TIFF files: a copy of the source's pages with new pixels, or a plain new file."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+import numpy as np
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TiffPage, TiffWriter
+
+from snis_cli.arrays import Array
+from snis_cli.imagefile.faults import reading
+from snis_cli.imagefile.output import Output
+from snis_cli.imagefile.planes import Layout, SampleType
+from snis_cli.imagefile.tiff import exif, tags
+from snis_cli.imagefile.tiff.pages import Model, PageKind
+from snis_cli.imagefile.tiff.reader import Run, TiffFile
+
+_LOSSLESS = (
+    COMPRESSION.NONE,
+    COMPRESSION.LZW,
+    COMPRESSION.ADOBE_DEFLATE,
+    COMPRESSION.DEFLATE,
+    COMPRESSION.PACKBITS,
+    COMPRESSION.LZMA,
+    COMPRESSION.ZSTD,
+)
+# Classic TIFF ends at 4 GiB. LZW can make noise half as large again.
+_CLASSIC_BYTES = 2**32 - 2**26
+_WORST_GROWTH = 1.5
+_TAG_BYTES_PER_PLANE = 512
+
+
+def write(output: Output, file: BinaryIO) -> None:
+    original = output.original if isinstance(output.original, TiffFile) else None
+    texts, directories = exif.split_exif(output.metadata.exif)
+    size = sum(_bytes_of(layout) for layout in output.layouts)
+    if original is None:
+        big = size > _CLASSIC_BYTES
+        with TiffWriter(file, bigtiff=big, ome=False) as writer:
+            _write_new(writer, output, [*texts, *exif.placeholders(directories, big)])
+    else:
+        compressed = original.page(0).compression != COMPRESSION.NONE
+        big = original.tiff.is_bigtiff or size * (_WORST_GROWTH if compressed else 1) > _CLASSIC_BYTES
+        # ImageJ reads no BigTIFF; it takes a large stack as one page followed by raw planes.
+        one_page = big and _is_imagej_stack(original) and not original.tiff.is_bigtiff
+        if one_page:
+            big, directories = False, {}
+        with TiffWriter(file, bigtiff=big, byteorder=original.tiff.byteorder, ome=False) as writer:
+            _write_copy(writer, output, original, [*exif.placeholders(directories, big)], one_page)
+    exif.append_directories(file, directories)
+
+
+def _bytes_of(layout: Layout) -> int:
+    channels = (3 if layout.colour else 1) + layout.alpha + layout.cmyk
+    return math.prod(layout.shape[:2]) * channels * layout.sample.dtype.itemsize + _TAG_BYTES_PER_PLANE
+
+
+def _write_new(writer: TiffWriter, output: Output, extra: list[tags.Tag]) -> None:
+    """One series for each run of like planes."""
+    metadata = output.metadata
+    if metadata.xmp:
+        extra.append((tags.XMP, 1, None, metadata.xmp, True))
+    if metadata.comment:
+        extra.append((tags.DESCRIPTION, 2, None, metadata.comment, True))
+    for layout, run in itertools.groupby(output.layouts):
+        count = sum(1 for _ in run)
+        stack = output.stack if count == len(output.layouts) else (count,) * (count > 1)
+        samples = (3 if layout.colour else 1) + layout.alpha
+        writer.write(
+            (frame.channels() for frame in itertools.islice(output.frames, count)),
+            shape=(*stack, *layout.shape[:2], *[samples] * (samples > 1)),
+            dtype=layout.sample.dtype,
+            photometric=PHOTOMETRIC.RGB if layout.colour else PHOTOMETRIC.MINISBLACK,
+            planarconfig="contig" if samples > 1 else None,
+            extrasamples=[EXTRASAMPLE.UNASSALPHA] * layout.alpha,
+            resolution=metadata.dpi,
+            iccprofile=metadata.icc,
+            software=False,
+            metadata={} if len(output.layouts) > 1 else None,
+            extratags=extra,
+        )
+        extra = []
+
+
+def _is_imagej_stack(original: TiffFile) -> bool:
+    """ImageJ finds the planes of an uncompressed stack by arithmetic, so no tags may come between them."""
+    return (
+        original.tiff.is_imagej
+        and len({run.kind for run in original.runs}) == 1
+        and original.page(0).compression == COMPRESSION.NONE
+    )
+
+
+def _write_copy(
+    writer: TiffWriter, output: Output, original: TiffFile, extra: list[tags.Tag], one_page: bool
+) -> None:
+    runs = original.runs
+    if _is_imagej_stack(original) and not (
+        original.tiff.is_ome or original.tiff.is_micromanager and not one_page
+    ):
+        runs = [Run(0, runs[0].kind, sum(run.count for run in runs))]
+    done = 0
+    for run in runs:
+        if run.kind.model is Model.MASK:
+            with reading(original.path, original.format):
+                mask = original.page(run.index)
+                bits = mask.asarray()
+            writer.write(bits, photometric=PHOTOMETRIC.MASK, subfiletype=mask.subfiletype, metadata=None)
+            continue
+        sample = output.layouts[done].sample
+        done += len(run.kind.layouts()) * run.count
+        with reading(original.path, original.format), original.lock:
+            page = original.page(run.index)
+            options = _storage(page, run, sample) | tags.resolution_of(page)
+            carried = _page_tags(page, run.kind, output, original, sample)
+        if run.index == 0 and (original.tiff.is_lsm or (original.tiff.is_stk and run.count > 1)):
+            carried += _axes_description(original, options["shape"][1:])
+        truncate = run.count > 1 and (one_page or page.is_shaped)
+        writer.write(
+            _pictures(output, run, sample, options),
+            **options,
+            software=False,
+            metadata=None,
+            extratags=[*carried, *extra],
+            truncate=truncate,
+        )
+        extra = []
+
+
+def _axes_description(original: TiffFile, page_shape: tuple[int, ...]) -> list[tags.Tag]:
+    return []
+
+
+def _pictures(output: Output, run: Run, sample: SampleType, options: dict[str, Any]) -> Iterator[Array]:
+    """The run's pages, or their tiles, which is how tifffile takes a tiled page from an iterator."""
+    for _ in range(run.count):
+        slices = [run.kind.join(output.frames, sample) for _ in range(run.kind.depth)]
+        picture = np.stack(slices) if len(slices) > 1 else slices[0][None]
+        parts = (
+            np.moveaxis(picture, -1, 0)[..., None] if options["planarconfig"] == "separate" else picture[None]
+        )
+        if options["tile"] is None:
+            yield np.ascontiguousarray(parts).reshape(options["shape"][1:])
+            continue
+        (height, width), (rows, columns) = picture.shape[1:3], options["tile"]
+        for part, top, left in itertools.product(parts, range(0, height, rows), range(0, width, columns)):
+            yield np.ascontiguousarray(part[0, top : top + rows, left : left + columns])
+
+
+def _storage(page: TiffPage, run: Run, sample: SampleType) -> dict[str, Any]:
+    """Arguments that store the result as `page` was stored, as far as that loses nothing."""
+    kind = run.kind
+    photometric = PHOTOMETRIC.RGB if kind.first.colour else PHOTOMETRIC.MINISBLACK
+    if kind.model is Model.CMYK:
+        photometric = PHOTOMETRIC.SEPARATED
+    elif kind.inverts(sample):
+        photometric = PHOTOMETRIC.MINISWHITE
+    elif kind.model is Model.GREY and page.photometric == PHOTOMETRIC.PALETTE and sample == kind.first.sample:
+        photometric = PHOTOMETRIC.PALETTE
+
+    leading = 4 if kind.first.cmyk else 3 if kind.first.colour else 1
+    extras = len(kind.further) + kind.first.alpha
+    meanings = [*page.extrasamples, *[EXTRASAMPLE.UNSPECIFIED] * extras][:extras]
+    if extras == 1 and kind.first.alpha and not page.extrasamples:
+        meanings = [EXTRASAMPLE.UNASSALPHA]
+    samples = leading + extras
+    planar = None if samples == 1 else "separate" if page.planarconfig == 2 else "contig"
+    shape = [*[kind.depth] * (kind.depth > 1), *kind.first.shape[:2]]
+    if planar:
+        shape.insert(0 if planar == "separate" else len(shape), samples)
+
+    bits = int(sample.white or 0).bit_length() if sample != SampleType.of(sample.dtype) else None
+    compression = page.compression if page.compression in _LOSSLESS else COMPRESSION.ADOBE_DEFLATE
+    if bits:
+        compression = COMPRESSION.NONE  # tifffile packs odd depths only when it does not compress.
+    predictable = compression not in (COMPRESSION.NONE, COMPRESSION.PACKBITS) and page.predictor != 1
+    tiled = page.is_tiled and kind.depth == 1 and not (page.tilelength % 16 or page.tilewidth % 16 or bits)
+    return {
+        "shape": (run.count, *shape),
+        "dtype": sample.dtype,
+        "photometric": photometric,
+        "colormap": page.colormap if photometric == PHOTOMETRIC.PALETTE else None,
+        "planarconfig": planar,
+        "extrasamples": meanings or None,
+        "volumetric": kind.depth > 1,
+        "tile": (page.tilelength, page.tilewidth) if tiled else None,
+        "bitspersample": bits,
+        "compression": compression,
+        "predictor": predictable and (sample.dtype.kind == "f" or sample.dtype.itemsize < 8),
+        "maxworkers": 1,
+    }
+
+
+def _page_tags(
+    page: TiffPage, kind: PageKind, output: Output, original: TiffFile, sample: SampleType
+) -> list[tags.Tag]:
+    widened = output.retyped or kind.bits < 8 or kind.model in (Model.PALETTE, Model.RENDERED)
+    carried: list[tags.Tag] = []
+    for code, datatype, count, value, once in tags.carried_tags(page, original.file, retyped=widened):
+        if code == tags.COLOUR_MAP and page.photometric == PHOTOMETRIC.PALETTE:
+            continue
+        if code == tags.DESCRIPTION and isinstance(value, bytes):
+            if value.rstrip(b"\0 \r\n").endswith(b"OME>"):
+                value = tags.updated_ome(value, sample.dtype if widened else None, output.final.name)
+            elif page.is_shaped and b'"shape"' in value and kind.model is Model.PALETTE and kind.first.colour:
+                value = tags.with_colour_axis(value)
+        carried.append((code, datatype, count, value, once))
+    return carried
