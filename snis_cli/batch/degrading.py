@@ -1,0 +1,79 @@
+"""Add noise to one file and remove some of its pixels, repeatably."""
+
+import hashlib
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import numpy as np
+
+from snis_cli.arrays import Array, Bools, Floats
+from snis_cli.atomic import written_aside
+from snis_cli.batch.sample_types import clipping_warning, white_of
+from snis_cli.batch.task import Outcome, Progress, Task, make_folder_for
+from snis_cli.errors import SettingsError, SnisError
+from snis_cli.imagefile import ImageFile, check_writable, open_image, write_like, write_planes
+from snis_cli.imagefile.formats import JPEG
+from snis_cli.noise.model import Noise
+
+
+@dataclass(frozen=True)
+class DegradeJob:
+    noise: Noise
+    keep: float | None = None  # the share of pixels that stay; the others become 0
+    seed: int = 0
+    dtype: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.keep is not None and not 0 < self.keep <= 1:
+            raise SettingsError(f"--keep is a fraction above 0 and up to 1, such as 0.2, not {self.keep:g}")
+        # Flags that define no noise are one usage error, not a failure of every file.
+        self.noise.simulate(np.ones((1, 1)), np.random.default_rng(0), 1.0)
+
+    def __call__(self, task: Task, threads: int, progress: Progress | None) -> Outcome:
+        warnings: dict[str, str] = {}
+        with open_image(task.source) as image, ExitStack() as stack:
+            dtype = np.dtype(self.dtype or image.dtype)
+            check_writable(image, task.output, dtype)
+            for output in task.outputs:
+                make_folder_for(output)
+            white = white_of(image)
+            missing = self._missing(image)
+
+            def planes() -> Iterator[Floats]:
+                for number, clean in enumerate(image.planes()):
+                    observed = self.noise.simulate(clean, self._rng(image, clean, 1 + number), white)
+                    # Clipping noise to the input's own type is what a camera does too.
+                    if (self.dtype or self.noise.peak) and (clipped := clipping_warning(observed, dtype)):
+                        warnings.setdefault("clipping", clipped)
+                    if missing is not None:
+                        observed = observed.copy()
+                        observed[missing] = 0
+                    yield observed
+
+            if task.output not in task.keep:
+                aside = stack.enter_context(written_aside(task.output))
+                write_like(image, planes(), aside, final=task.output, dtype=dtype)
+            if missing is not None and (path := task.due("mask-out")):
+                marks = missing * np.uint8(255)
+                with written_aside(path) as aside:
+                    write_planes([marks], [marks.shape], marks.dtype, aside, final=path)
+        if any(output.suffix.lower() in JPEG.extensions for output in task.outputs):
+            warnings["lossy"] = "JPEG compression alters the noise and the mask; write PNG or TIFF instead"
+        return Outcome(warnings=tuple(warnings.values()))
+
+    def _missing(self, image: ImageFile) -> Bools | None:
+        """One mask for all the planes, as a sensor's dead pixels would be."""
+        if self.keep is None:
+            return None
+        if len({shape[:2] for shape in image.shapes}) > 1:
+            raise SnisError("its planes differ in size, so no one mask fits; split it before using --keep")
+        first = next(iter(image.planes()))
+        return self._rng(image, first, 0).random(first.shape[:2]) >= self.keep
+
+    def _rng(self, image: ImageFile, plane: Array, stream: int) -> np.random.Generator:
+        """Random numbers that depend on the seed and on this file, and on nothing else in the batch."""
+        digest = hashlib.sha256(os.fsencode(image.path.name))
+        digest.update(plane.tobytes())
+        return np.random.default_rng([self.seed, stream, int.from_bytes(digest.digest())])

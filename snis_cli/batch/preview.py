@@ -1,0 +1,62 @@
+"""Captioned pictures side by side, for judging a result by eye."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from snis_cli.arrays import Array, Bools
+from snis_cli.atomic import written_aside
+from snis_cli.batch.task import make_folder_for
+from snis_cli.imagefile import write_planes
+from snis_cli.restoration.restore import Restored
+
+# A larger image shows its centre, because shrinking it would hide the noise.
+_LARGEST_PANEL = 2048
+_CAPTION_HEIGHT = 18
+_GAP = 4
+
+
+def preview(observed: Array, missing: Bools | None, restored: Restored) -> Array:
+    """Input, result, what was removed (mid-grey is nothing) and uncertainty (black is none)."""
+    black, peak = restored.noise.black, restored.noise.peak
+    assert black is not None and peak is not None and restored.uncertainty is not None
+    starts = [max(0, (side - _LARGEST_PANEL) // 2) for side in observed.shape[:2]]
+    centre = tuple(slice(start, start + _LARGEST_PANEL) for start in starts)
+    before, after = observed[centre].astype(float), restored.image[centre].astype(float)
+    known = np.isfinite(before)
+    if missing is not None:
+        known[missing[centre]] = False
+    removed = np.where(known, before - after, 0)
+    deviation = restored.uncertainty[centre]
+    span = (peak - black) or 1.0
+    return side_by_side(
+        {
+            "input": (np.where(known, before, black) - black) / span,
+            "result": (after - black) / span,
+            "removed": 0.5 + removed / (6 * float(removed.std()) or 1.0),
+            "uncertainty": deviation / (float(np.percentile(deviation, 99.5)) or 1.0),
+        }
+    )
+
+
+def side_by_side(panels: Mapping[str, Array]) -> Array:
+    """Panels of one size, with values from 0 to 1, under their captions, as one 8-bit picture."""
+    font = ImageFont.load_default(12)
+    height, width = next(iter(panels.values())).shape[:2]
+    column = max(width, *(int(font.getlength(caption)) + 1 for caption in panels)) + _GAP
+    mode = "RGB" if any(panel.ndim == 3 for panel in panels.values()) else "L"
+    picture = Image.new(mode, (column * len(panels) + _GAP, height + _CAPTION_HEIGHT + _GAP), "gainsboro")
+    for number, (caption, panel) in enumerate(panels.items()):
+        left = _GAP + number * column
+        ImageDraw.Draw(picture).text((left, 2), caption, fill="black", font=font)
+        pixels = np.rint(255 * np.clip(panel, 0, 1)).astype(np.uint8)
+        picture.paste(Image.fromarray(pixels), (left, _CAPTION_HEIGHT))
+    return np.array(picture)
+
+
+def save_picture(picture: Array, final: Path) -> None:
+    make_folder_for(final)
+    with written_aside(final) as aside:
+        write_planes([picture], [picture.shape], picture.dtype, aside, final=final)

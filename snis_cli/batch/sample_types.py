@@ -1,0 +1,57 @@
+"""The value of white in a file, and what its sample type does to the values written there."""
+
+from typing import Any
+
+import numpy as np
+
+from snis_cli.arrays import Array, Floats
+from snis_cli.imagefile import ImageFile
+from snis_cli.levels import usual_white
+
+# With fewer levels from black to white, rounding adds error comparable to a good result's own.
+_FEW_LEVELS = 50
+
+
+def white_of(image: ImageFile) -> float:
+    """A clean image's white, by the rule that an index uses, so that --peak has one meaning."""
+    if image.dtype.itemsize == 1:
+        return usual_white(image.dtype, 0)
+    brightest = max(float(plane.max(initial=0, where=np.isfinite(plane))) for plane in image.planes())
+    return usual_white(image.dtype, brightest)
+
+
+def full_scale(image: ImageFile, dtype: np.dtype[Any]) -> float:
+    """White in an output of type `dtype` made from `image`."""
+    if dtype == image.dtype and image.white is not None:
+        return float(image.white)
+    return 1.0 if dtype.kind == "f" else float(np.iinfo(dtype).max)
+
+
+def rounding_warning(values: Floats, dtype: np.dtype[Any], levels: float) -> str | None:
+    """A warning if `dtype` is too coarse for values that span `levels` from black to white."""
+    if dtype.kind == "f" or levels >= _FEW_LEVELS:
+        return None
+    sample = _sample(values)
+    if np.abs(sample - np.rint(sample)).max() < 1e-3:
+        return None
+    return (
+        f"rounding to {dtype} leaves only {round(levels) + 1} grey levels and throws away much of the "
+        "result; add --rescale, or --dtype float32 with a TIFF output"
+    )
+
+
+def clipping_warning(values: Floats, dtype: np.dtype[Any]) -> str | None:
+    """A warning if many values lie far outside the range of `dtype`; a little overshoot is normal."""
+    if dtype.kind == "f":
+        return None
+    low, high = float(np.iinfo(dtype).min), float(np.iinfo(dtype).max)
+    margin = 0.1 * (high - low)
+    sample = _sample(values)
+    if np.mean((sample < low - margin) | (sample > high + margin)) < 0.001:
+        return None
+    return f"values up to {np.abs(sample).max():.6g} are clipped to fit {dtype}; choose a wider --dtype"
+
+
+def _sample(values: Array) -> Array:
+    step = max(1, round((values.size / 1e6) ** 0.5))
+    return values[::step, ::step]

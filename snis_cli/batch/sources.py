@@ -1,0 +1,76 @@
+"""Find the images among the files and folders that a user names."""
+
+import os
+import stat
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from snis_cli.errors import SnisError
+from snis_cli.imagefile import looks_like_image
+
+
+@dataclass(frozen=True, slots=True)
+class Source:
+    """One input. With a `problem` it is known to fail, and is reported in its turn."""
+
+    path: Path
+    name: Path  # relative to the folder that was searched
+    size: int = 0
+    problem: str | None = None
+
+
+@dataclass(frozen=True)
+class Found:
+    sources: tuple[Source, ...]
+    passed_over: int  # hidden files and folders, and files that are not images
+
+
+def find_images(paths: Sequence[Path], *, avoid: Iterable[Path] = ()) -> Found:
+    """Search folders recursively, in sorted order, without entering the folders in `avoid`.
+
+    A file that is named outright is always taken, so that it is reported if it is no image.
+    """
+    avoided = frozenset(os.path.realpath(path) for path in avoid)
+    sources: dict[tuple[str, Path], Source] = {}
+    passed_over = 0
+    for path in paths:
+        found = _walk(path, Path(), avoided) if os.path.isdir(path) else [_source(path, Path(path.name))]
+        for source in found:
+            if source is None:
+                passed_over += 1
+            else:
+                sources.setdefault((os.path.abspath(source.path), source.name), source)
+    if not sources:
+        where = ", ".join(map(str, paths))
+        raise SnisError(f"{where}: no images found ({passed_over} other files passed over); check the path")
+    return Found(tuple(sources.values()), passed_over)
+
+
+def _walk(folder: Path, name: Path, avoided: frozenset[str]) -> Iterator[Source | None]:
+    """Yield each image below `folder`, and None for each entry that is passed over."""
+    try:
+        entries = sorted(os.listdir(folder))
+    except OSError as error:
+        yield Source(folder, name, problem=f"cannot be listed ({error.strerror}); check its permissions")
+        return
+    avoided |= {os.path.realpath(folder)}  # A link back to a parent would never end.
+    for entry in entries:
+        path = folder / entry
+        if entry.startswith("."):
+            yield None
+        elif not os.path.isdir(path):
+            special = os.path.exists(path) and not os.path.isfile(path)  # Opening a pipe would block.
+            yield _source(path, name / entry) if not special and looks_like_image(path) else None
+        elif os.path.realpath(path) not in avoided:
+            yield from _walk(path, name / entry, avoided)
+
+
+def _source(path: Path, name: Path) -> Source:
+    try:
+        status = path.stat()
+    except OSError as error:
+        return Source(path, name, problem=f"cannot be read ({error.strerror}); check the path")
+    if not stat.S_ISREG(status.st_mode):
+        return Source(path, name, problem="is a pipe or a device; save the image to a file first")
+    return Source(path, name, status.st_size)

@@ -1,0 +1,15 @@
+"""The `snis` command. Modules here import the library inside functions, so that `--help` is instant."""
+
+import sys
+from collections.abc import Sequence
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    try:
+        from snis_cli.cli.app import run  # Ctrl-C may come during the import.
+
+        return run(sys.argv[1:] if arguments is None else arguments)
+    except KeyboardInterrupt:
+        sys.stderr.write("snis: interrupted\n")
+        return 130

@@ -1,0 +1,41 @@
+"""`snis degrade`."""
+
+from dataclasses import replace
+from typing import Any
+
+import click
+
+from snis_cli.cli import flags
+from snis_cli.cli.console import Console
+from snis_cli.errors import SettingsError
+
+
+@click.command("degrade", cls=flags.Command)
+@click.argument("inputs", metavar="CLEAN...", nargs=-1, required=True, type=flags.PATH)
+@click.option("-o", "--output", required=True, type=flags.PATH_AS_TYPED, help="A folder, or one file.")
+@flags.noise
+@click.option("--keep", type=float, metavar="FRACTION", help="Keep this share of the pixels; zero the rest.")
+@click.option("--mask-out", type=flags.PATH_AS_TYPED, help="Where --keep writes its masks.")
+@flags.seed
+@flags.output_type
+@flags.batch
+@click.pass_obj
+def command(console: Console, /, **given: Any) -> int:
+    """Add noise to clean images and remove pixels, for trials.
+
+    CLEAN are image files, or folders to search. The noise flags mean what they do for 'snis restore'.
+    """
+    from snis_cli.batch.degrading import DegradeJob
+    from snis_cli.batch.run import Workers
+    from snis_cli.cli.report import plan_from, run_and_report
+    from snis_cli.cli.settings import settings_from
+    from snis_cli.noise.model import Noise
+
+    if (given["keep"] is None) != (given["mask_out"] is None):
+        raise SettingsError("--keep and --mask-out go together; give both")
+    noise = settings_from(Noise, given)
+    if given["keep"] is not None and replace(noise, peak=None, black=None) == Noise():
+        noise = replace(noise, kind="none")
+    job = DegradeJob(noise, given["keep"], given["seed"], given["dtype"])
+    plan = plan_from(given, {"mask-out": (".png", "uint8")})
+    return run_and_report(console, plan, job, Workers(given["jobs"]), "degraded")

@@ -1,0 +1,147 @@
+"""The flags that several commands share."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+import click
+from click.core import ParameterSource
+
+from snis_cli.cli.config import use_config
+from snis_cli.cli.console import Console
+from snis_cli.errors import SettingsError
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# The library reports unreadable paths, each as the failure of that file alone.
+PATH = click.Path(path_type=Path, readable=False)
+PATH_AS_TYPED = click.Path(readable=False)
+MOST_JOBS = 4096
+
+
+def choice(*names: str) -> click.Choice[str]:
+    return click.Choice(names, case_sensitive=False)
+
+
+def lags(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(float(part) for part in text.split(","))
+    except ValueError:
+        raise ValueError(f"{text!r} is not a list of numbers such as 0.6,0.2.") from None
+
+
+def shard(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"\s*(\d{1,9})\s*/\s*(\d{1,9})\s*", text)
+    if not match or not 1 <= int(match[1]) <= int(match[2]):
+        raise ValueError(f"{text!r} is not I/N with I from 1 to N, such as 1/4.")
+    return int(match[1]), int(match[2])
+
+
+def _tell_console(context: click.Context, option: click.Parameter, value: bool) -> None:
+    if value and option.name:
+        setattr(context.ensure_object(Console), option.name, True)
+
+
+def _console_flag(name: str, text: str, *, eager: bool = False) -> click.Option:
+    return click.Option(
+        [name], is_flag=True, is_eager=eager, expose_value=False, callback=_tell_console, help=text
+    )
+
+
+DEBUG = _console_flag("--debug", "Show tracebacks.", eager=True)
+
+
+class Command(click.Command):
+    """A command with the flags that all of them take."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.params += [
+            click.Option(
+                ["--config"],
+                type=PATH,
+                metavar="FILE.toml",
+                is_eager=True,
+                expose_value=False,
+                callback=use_config,
+                help="Read flags from a file. Flags given here win.",
+            ),
+            _console_flag("--json", "Report as JSON, one object a line."),
+            _console_flag("--quiet", "No progress, hints, warnings or summary."),
+            DEBUG,
+        ]
+
+
+def _together(*options: Callable[[Any], Any]) -> Callable[[_Function], _Function]:
+    def decorate(function: _Function) -> _Function:
+        for option in reversed(options):
+            function = option(function)
+        return function
+
+    return decorate
+
+
+seed = click.option(
+    "--seed", type=click.IntRange(0, 2**32 - 1), default=0, metavar="S", help="Seed of every random choice."
+)
+jobs = click.option(
+    "--jobs", type=click.IntRange(1, MOST_JOBS), metavar="N", help="Cores to use.  [default: all]"
+)
+
+noise = _together(
+    click.option(
+        "--noise",
+        "kind",
+        type=choice("auto", "gaussian", "poisson", "poisson-gaussian", "none"),
+        default="auto",
+        help="The kind of noise; auto follows the other flags.",
+    ),
+    click.option("--sigma", type=float, help="Standard deviation of Gaussian noise, in the file's units."),
+    click.option("--gain", type=float, help="The file's units for one photon."),
+    click.option("--offset", type=float, help="The file's value for no photons."),
+    click.option("--peak", type=float, help="The noisy file's value for the clean images' white."),
+    click.option("--black", type=float, help="The noisy file's value for the clean images' black."),
+    click.option(
+        "--correlation-x",
+        type=lags,
+        metavar="R1,R2..",
+        help="The noise's correlation 1, 2.. pixels along a row; 0 for none.",
+    ),
+    click.option("--correlation-y", type=lags, metavar="R1,R2..", help="The same along a column."),
+)
+
+output_type = _together(
+    click.option(
+        "--dtype",
+        type=choice("uint8", "uint16", "uint32", "int8", "int16", "int32", "float16", "float32", "float64"),
+        metavar="TYPE",
+        help="Sample type of the output, such as uint8, uint16 or float32.  [default: the input's]",
+    ),
+    click.option(
+        "--format",
+        "extension",
+        metavar="EXT",
+        help="Extension of the files in an output folder, such as tif.  [default: the input's]",
+    ),
+)
+
+batch = _together(
+    jobs,
+    click.option("--skip-existing", is_flag=True, help="Keep the results that are there; do the rest."),
+    click.option("--overwrite", is_flag=True, help="Replace results in the output folder."),
+    click.option("--shard", type=shard, metavar="I/N", help="Do only the I-th of N shares of the files."),
+)
+
+
+def from_config(name: str) -> bool:
+    return click.get_current_context().get_parameter_source(name) is ParameterSource.DEFAULT_MAP
+
+
+def existing(skip: bool, overwrite: bool) -> Literal["refuse", "overwrite", "skip"]:
+    """What to do about results that are there already."""
+    if skip and overwrite:
+        if from_config("skip_existing") == from_config("overwrite"):
+            raise SettingsError("--skip-existing and --overwrite contradict each other; give one")
+        skip = from_config("overwrite")
+    return "skip" if skip else "overwrite" if overwrite else "refuse"

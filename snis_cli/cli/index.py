@@ -1,0 +1,74 @@
+"""`snis index`."""
+
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from snis_cli.cli import flags
+from snis_cli.cli.console import Console, counted
+
+if TYPE_CHECKING:
+    from snis_cli.batch.task import Outcome
+
+
+@click.command("index", cls=flags.Command)
+@click.argument("inputs", metavar="CLEAN...", nargs=-1, required=True, type=flags.PATH)
+@click.option("-o", "--output", required=True, type=flags.PATH, metavar="INDEX.h5", help="The file to write.")
+@click.option(
+    "--patch-size",
+    "patch_sizes",
+    type=int,
+    multiple=True,
+    metavar="P",
+    help="Side of a patch in pixels; repeat it for several sizes.",
+)
+@click.option("--clusters", type=int, metavar="K", help="Clusters for each patch size.")
+@click.option("--max-patches", type=int, metavar="N", help="Most patches to keep; memory follows this.")
+@click.option(
+    "--clustering",
+    type=flags.choice("cem", "kmeans"),
+    default="cem",
+    show_default=True,
+    help="Classification-EM, or plain k-means.",
+)
+@click.option("--augment", is_flag=True, help="Add turned and mirrored copies; not for text or faces.")
+@flags.seed
+@flags.jobs
+@click.pass_obj
+def command(console: Console, /, inputs: tuple[Path, ...], output: Path, **given: Any) -> int:
+    """Build an index from clean examples.
+
+    CLEAN are image files, or folders to search. Settings that are left out are chosen to suit them.
+    """
+    from snis_cli.batch.indexing import index_files
+    from snis_cli.cli.settings import settings_from
+    from snis_cli.index.build import IndexSettings
+    from snis_cli.index.describe import describe
+
+    settings = settings_from(IndexSettings, given)
+    start = time.perf_counter()
+    errors = []
+
+    def report(outcome: "Outcome") -> None:
+        errors.append(outcome.error)
+        console.error(outcome.error, outcome.trace)
+
+    with console.progress("indexed") as advance:
+        built = index_files(inputs, output, settings, jobs=given["jobs"], progress=advance, on_failure=report)
+    seconds = time.perf_counter() - start
+    console.record(
+        {
+            "output": output,
+            "files": built.read,
+            "passed_over": built.passed_over,
+            "errors": errors,
+            "seconds": round(seconds, 3),
+            "index": describe(built.index),
+        }
+    )
+    others = {"failed": len(errors), "passed over as hidden or not images": built.passed_over}
+    parts = [f"{counted(built.read, 'file')} indexed into {output} in {seconds:.1f} s"]
+    console.note(", ".join(parts + [f"{count:,} {what}" for what, count in others.items() if count]))
+    return 1 if errors else 0

@@ -1,0 +1,53 @@
+"""`snis info`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import click
+
+from snis_cli.cli import flags
+from snis_cli.cli.console import Console
+from snis_cli.errors import SnisError
+
+
+@click.command("info", cls=flags.Command)
+@click.argument("path", metavar="[INDEX.h5]", required=False, type=flags.PATH)
+@click.option("--verify", "deep", is_flag=True, help="Check the contents, beyond the digest.")
+@click.option("--picture", type=flags.PATH, metavar="ATLAS.png", help="Write a picture of the clusters.")
+@click.pass_obj
+def command(console: Console, path: Path | None, deep: bool, picture: Path | None) -> int:
+    """Describe an index, or the built-in one."""
+    from snis_cli.batch.plan import refuse_replacing
+    from snis_cli.batch.preview import save_picture
+    from snis_cli.index.describe import atlas, describe, verify
+    from snis_cli.index.store import builtin_path, open_index
+
+    path = path or builtin_path()
+    refuse_replacing([path], [picture] if picture else [])
+    index = open_index(path)
+    if deep:
+        try:
+            verify(index)
+        except SnisError as error:
+            raise SnisError(f"{path}: {error}") from error
+    if picture:
+        save_picture(atlas(index), picture)
+
+    facts = {"path": path, **describe(index), "verified": deep}
+    console.record(facts)
+    scales = facts.pop("scales")
+    for line in _in_words(facts):
+        console.result(line)
+    for number, scale in enumerate(scales, 1):
+        console.result(f"scale {number}: {', '.join(_in_words(scale, ' '))}")
+    return 0
+
+
+def _in_words(facts: Mapping[str, object], between: str = ": ") -> list[str]:
+    return [f"{key.replace('_', ' ')}{between}{_word(value)}" for key, value in facts.items()]
+
+
+def _word(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,98 @@
+"""Run a planned batch and tell the user about each file, then about the whole."""
+
+import time
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+from snis_cli.batch.plan import Destination, Plan, Request, plan_batch
+from snis_cli.batch.run import Workers, run_plan
+from snis_cli.batch.task import Job, Outcome, Task
+from snis_cli.cli.console import Console, counted, shown
+from snis_cli.cli.flags import existing
+from snis_cli.cli.settings import noise_flags
+
+
+def plan_from(flags: Mapping[str, Any], extras: Mapping[str, tuple[str, str]]) -> Plan:
+    """Plan the batch. `extras` gives the extension and sample type of each further output, by its flag."""
+    extension = flags["extension"]
+    suffix = None if extension is None else "." + extension.lower().lstrip(".")
+    typed = {flag: flags[flag.replace("-", "_")] for flag in extras}
+    also_read: list[Path | None] = [flags.get("index"), click.get_current_context().meta.get("config")]
+    return plan_batch(
+        Request(
+            flags["inputs"],
+            Destination("output", flags["output"], suffix, flags["dtype"]),
+            [Destination(flag, path, *extras[flag]) for flag, path in typed.items() if path is not None],
+            mask=flags.get("mask"),
+            also_read=[path for path in also_read if path],
+            existing=existing(flags["skip_existing"], flags["overwrite"]),
+            shard=flags["shard"] or (1, 1),
+        )
+    )
+
+
+def run_and_report(console: Console, plan: Plan, job: Job, workers: Workers, verb: str) -> int:
+    """Return the exit status. `verb` is what happens to a file, such as "restored"."""
+    start = time.perf_counter()
+    counts: Counter[str] = Counter()
+    warned = bad_settings = 0
+    single = len(plan.tasks) == 1
+    with (
+        console.progress(verb, counting=None if single else "files") as advance,
+        closing(run_plan(plan, job, workers, advance if single else None)) as outcomes,
+    ):
+        advance(0, len(plan.tasks))
+        for task, outcome in outcomes:
+            counts[outcome.status] += 1
+            warned += bool(outcome.warnings)
+            bad_settings += outcome.bad_settings
+            advance(counts.total(), len(plan.tasks))
+            _report_file(console, task, outcome)
+
+    if not (single and counts["failed"]):  # There the error says it all.
+        others = {
+            "with warnings": warned,
+            "skipped as already done": counts["skipped"],
+            "failed": counts["failed"],
+            "passed over as hidden or not images": plan.passed_over,
+        }
+        parts = [f"{counted(counts['done'], 'file')} {verb} in {time.perf_counter() - start:.1f} s"]
+        console.note(", ".join(parts + [f"{count:,} {what}" for what, count in others.items() if count]))
+    if not counts["failed"]:
+        return 0
+    # Some settings prove wrong only when they meet the index.
+    return 2 if bad_settings == counts.total() else 1
+
+
+def _report_file(console: Console, task: Task, outcome: Outcome) -> None:
+    noises = outcome.noises
+    pasted = noise_flags(noises[0]) if noises else None
+    console.record(
+        {
+            "input": task.source,
+            "output": task.output,
+            "mask": task.mask or task.extras.get("mask-out"),
+            "uncertainty": task.extras.get("uncertainty"),
+            "preview": task.extras.get("preview"),
+            "status": outcome.status,
+            "seconds": round(outcome.seconds, 3),
+            "noise": asdict(noises[0]) if noises else None,
+            "noise_flags": pasted,
+            "noise_by_plane": [asdict(noise) for noise in noises] if len(noises) > 1 else None,
+            "warnings": outcome.warnings,
+            "error": outcome.error,
+        }
+    )
+    if pasted and not console.quiet:
+        which = f" (plane 1 of {len(noises)})" if len(set(noises)) > 1 else ""
+        console.result(f"{shown(task.source)}{which}: {pasted}")
+    for warning in outcome.warnings:
+        console.warning(task.source, warning)
+    if outcome.error:
+        console.error(outcome.error, outcome.trace)
