@@ -34,8 +34,14 @@ class Format:
     animations: bool = False
     longest_side: int = 2**31 - 1
 
-    def codec(self) -> Codec:
-        return cast(Codec, importlib.import_module(f"{__package__}.{self.name.lower()}"))
+    def codec(self, path: Path) -> Codec:
+        """The format's module. `path` is the file to name if an optional library is missing."""
+        try:
+            return cast(Codec, importlib.import_module(f"{__package__}.{self.name.lower()}"))
+        except ModuleNotFoundError as error:
+            if not (error.name or "").startswith("astropy"):
+                raise
+            raise SnisError(f"{path}: FITS needs astropy; run pip install 'snis-cli[fits]'") from error
 
 
 _BYTE = ("uint8",)
@@ -100,6 +106,6 @@ def open_image(path: Path) -> ImageFile:
     if found is None:
         names = ", ".join(known.name for known in FORMATS)
         raise SnisError(f"{path}: not an image in a known format; convert it to one of {names}")
-    codec = found.codec()
+    codec = found.codec(path)
     with reading(path, found.name):
         return codec.read(path)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
 from snis_cli.imagefile.faults import no_warnings
-from snis_cli.imagefile.planes import Layout, Shape, known_orientation
+from snis_cli.imagefile.planes import Layout, known_orientation
 
 if TYPE_CHECKING:
     from PIL.Image import Exif
@@ -16,14 +16,13 @@ EXIF_PREFIX = b"Exif\0\0"
 
 @dataclass(frozen=True)
 class Metadata:
-    """`exif` is a bare TIFF structure. `stack` is the lengths of the axes that the planes run along."""
+    """`exif` is a bare TIFF structure."""
 
     dpi: tuple[float, float] | None = None
     icc: bytes | None = None
     exif: bytes | None = None
     xmp: bytes | None = None
     comment: bytes | None = None
-    stack: Shape | None = None
 
     def for_upright(self, layout: Layout) -> Self:
         """The same facts, for a copy that is stored upright and as grey or RGB."""

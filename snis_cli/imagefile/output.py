@@ -16,6 +16,7 @@ class Output:
 
     `original` is the source when it has the writer's own format, so that the writer can carry over
     more than `metadata`. `retyped` says that the sample type or the units are no longer the source's.
+    `stack` is the lengths of the axes that the planes run along, for a writer without an `original`.
     """
 
     final: Path
@@ -25,12 +26,7 @@ class Output:
     animation: Animation | None = None
     original: ImageFile | None = None
     retyped: bool = False
-
-    @property
-    def stack(self) -> Shape:
-        """The axes before the planes' own."""
-        count = len(self.layouts)
-        return self.metadata.stack or ((count,) if count > 1 else ())
+    stack: Shape = ()
 
 
 class CheckedFile(io.BufferedRandom):

@@ -40,6 +40,10 @@ def check_numeric(dtype: DType | None) -> None:
         raise UnsupportedError(f"samples of type {dtype} are not intensities; save integers or real floats")
 
 
+def flat_stack(planes: int) -> Shape:
+    return (planes,) if planes > 1 else ()
+
+
 @dataclass(frozen=True)
 class Animation:
     """Milliseconds for each frame, and how often it plays: 0 is for ever."""
@@ -97,6 +101,10 @@ class ImageFile(ABC):
 
     def metadata(self) -> Metadata:
         return Metadata()
+
+    def stack(self) -> Shape:
+        """The lengths of the axes that the planes run along."""
+        return flat_stack(len(self.layouts))
 
     def animation(self) -> Animation | None:
         return None

@@ -14,7 +14,7 @@ from snis_cli.imagefile.faults import one_line, reading
 from snis_cli.imagefile.formats import BY_EXTENSION, BY_NAME, FORMATS, NPY, PNG, PNM, TIFF, Format
 from snis_cli.imagefile.output import CheckedFile, Output
 from snis_cli.imagefile.planes import DType, Frame, Layout, SampleType, Shape, to_stored, to_upright
-from snis_cli.imagefile.source import ImageFile
+from snis_cli.imagefile.source import ImageFile, flat_stack
 
 
 def check_writable(source: ImageFile, final: Path, dtype: DType | None = None) -> None:
@@ -56,11 +56,12 @@ def write_like(
     layouts = [changed[layout] for layout in source.layouts]
     with reading(source.path, source.format):
         metadata = source.metadata()
-        animation = source.animation()
+        animation = source.animation() if target.animations else None
+        stack = () if native else source.stack()
     if not native:
         metadata = metadata.for_upright(source.layouts[0])
     frames = _frames_like(source, _checked(planes, source.shapes), layouts, final, white, native)
-    output = Output(final, layouts, frames, metadata, animation, source if native else None, retyped)
+    output = Output(final, layouts, frames, metadata, animation, source if native else None, retyped, stack)
     _write(target, output, destination)
 
 
@@ -72,7 +73,7 @@ def write_planes(
     layouts = [Layout(tuple(shape), sample) for shape in shapes]
     target = _choose_format(layouts, sample.dtype, final, None)
     frames = (Frame(_cast(plane, sample, final)) for plane in _checked(planes, shapes))
-    _write(target, Output(final, layouts, frames), destination)
+    _write(target, Output(final, layouts, frames, stack=flat_stack(len(layouts))), destination)
 
 
 def _result_type(source: ImageFile, dtype: DType | None) -> DType:
@@ -90,6 +91,7 @@ def _choose_format(layouts: list[Layout], dtype: DType, final: Path, source: Ima
         raise SnisError(f"{final}: the extension names no image format; use one of {known}")
     for candidate in candidates:
         if (misfit := _misfit(candidate, layouts, dtype, source)) is None:
+            candidate.codec(final)  # A missing extra should show before any work.
             return candidate
     fitting = [each.extensions[0] for each in (PNG, TIFF, NPY) if not _misfit(each, layouts, dtype, source)]
     raise SnisError(f"{final}: {candidate.name} cannot hold {misfit}; use {' or '.join(fitting)}")
@@ -152,7 +154,7 @@ def _frames_like(
 
 
 def _write(target: Format, output: Output, destination: Path) -> None:
-    codec = target.codec()
+    codec = target.codec(output.final)
     try:
         with CheckedFile(destination) as file:
             codec.write(output, file)

@@ -41,6 +41,7 @@ class PageKind:
     alpha_index: int | None
     depth: int
     bits: int
+    planar: bool
 
     @classmethod
     def of(cls, page: TiffPage, *, palette_is_display: bool) -> Self:
@@ -65,7 +66,7 @@ class PageKind:
             cmyk=model is Model.CMYK,
             orientation=known_orientation(page.tags.valueof(ORIENTATION)),
         )
-        return cls(model, first, samples, alpha_index, page.imagedepth, bits)
+        return cls(model, first, samples, alpha_index, page.imagedepth, bits, page.planarconfig == 2)
 
     @property
     def further(self) -> list[int]:
@@ -100,7 +101,12 @@ class PageKind:
             yield Frame(samples[..., index])
 
     def join(self, frames: Iterator[Frame], sample: SampleType) -> Array:
-        """The next planes as samples, of shape (H, W, samples): the inverse of `split`."""
+        """The next page's planes, in tifffile's order: (planar samples, depth, H, W, other samples)."""
+        slices = [self._join_slice(frames, sample) for _ in range(self.depth)]
+        picture = np.stack(slices) if self.depth > 1 else slices[0][None]
+        return np.moveaxis(picture, -1, 0)[..., None] if self.planar else picture[None]
+
+    def _join_slice(self, frames: Iterator[Frame], sample: SampleType) -> Array:
         frame = next(frames)
         parts = [frame.inks(sample) if self.model is Model.CMYK else frame.pixels]
         parts += [next(frames).pixels for _ in self.further]

@@ -1,12 +1,13 @@
 """Read TIFF files, one page at a time."""
 
+import json
 import math
 import mmap
 import struct
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -14,20 +15,25 @@ import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, TiffPage
 
 from snis_cli.arrays import Array
+from snis_cli.imagefile.faults import UnsupportedError
 from snis_cli.imagefile.metadata import Metadata
 from snis_cli.imagefile.planes import Frame, Shape
 from snis_cli.imagefile.source import ImageFile, check_length, check_size
 from snis_cli.imagefile.tiff.pages import Model, PageKind, palette_of
-from snis_cli.imagefile.tiff.tags import metadata_of
+from snis_cli.imagefile.tiff.tags import PHOTOSHOP_LAYERS, metadata_of
 
 
 @dataclass(frozen=True)
 class Run:
-    """A page, and how many pictures follow each other in the file under its one set of tags."""
+    """A page, and how many pictures follow each other in the file under its one set of tags.
+
+    `start` is the position of the pixels, if restored ones can simply take their place.
+    """
 
     index: int
     kind: PageKind
     count: int = 1
+    start: int | None = None
 
 
 class TiffFile(ImageFile):
@@ -36,8 +42,11 @@ class TiffFile(ImageFile):
     def __init__(self, path: Path) -> None:
         with ExitStack() as opened:
             self.file = opened.enter_context(path.open("rb"))
-            # Other files of a multi-file OME set are inputs of their own.
-            self.tiff = opened.enter_context(tifffile.TiffFile(self.file, _multifile=False))
+            # Other files of a multi-file OME set are inputs of their own. For ScanImage,
+            # tifffile would guess where the pages are instead of reading their tags.
+            self.tiff = opened.enter_context(
+                tifffile.TiffFile(self.file, _multifile=False, is_scanimage=False)
+            )
             self.lock = threading.RLock()
             self.runs = self._survey()
             planes = {kind: kind.layouts() for kind in {run.kind for run in self.runs}}
@@ -56,6 +65,8 @@ class TiffFile(ImageFile):
         tiff = self.tiff
         if not tiff.pages:
             raise EOFError("no page")
+        if tiff.is_lsm and tiff.filehandle.size >= 2**32:
+            raise UnsupportedError("LSM files of 4 GB or more are not supported; export it as OME-TIFF")
         palette_is_display = tiff.is_imagej or tiff.is_ome or tiff.is_stk or tiff.is_lsm
         kinds: dict[PageKind, PageKind] = {}
         runs = []
@@ -64,7 +75,7 @@ class TiffFile(ImageFile):
             if tiff.is_lsm and page.is_reduced:
                 continue
             kind = PageKind.of(page, palette_is_display=palette_is_display)
-            run = Run(index, kinds.setdefault(kind, kind), self._pictures_under(page))
+            run = Run(index, kinds.setdefault(kind, kind), self._pictures_under(page), _start(page, kind))
             check_length(_end_of_pixels(page, run.count), tiff.filehandle.size)
             self.premultiplied |= EXTRASAMPLE.ASSOCALPHA in page.extrasamples
             runs.append(run)
@@ -88,10 +99,7 @@ class TiffFile(ImageFile):
         elif page.index == 0 and tiff.is_stk and len(tiff.pages) == 1 and page.is_final:
             return page.tags[33629].count if 33629 in page.tags else 1
         elif page.is_shaped and '"truncated": true' in page.description:
-            return (
-                math.prod(tifffile.tifffile.shaped_description_metadata(page.description)["shape"])
-                // page.size
-            )
+            return int(math.prod(json.loads(page.description)["shape"]) // page.size)
         return 1
 
     def samples(self, run: Run, number: int) -> Array:
@@ -128,22 +136,26 @@ class TiffFile(ImageFile):
 
     def metadata(self) -> Metadata:
         with self.lock:
-            return replace(metadata_of(self.page(0), self.file), stack=self.stack()[0])
+            return metadata_of(self.page(0), self.file)
 
-    def stack(self) -> tuple[Shape | None, str]:
-        """The lengths and names of the axes that the planes run along, if the file has one series."""
+    def stack(self) -> Shape:
         if len(self.layouts) > 1 and len(set(self.layouts)) == 1:
             with self.lock:
                 series = self.tiff.series[0]
-            inside = "YXS" if self.layouts[0].colour else "YX"
-            outer = [
-                (size, name)
-                for size, name in zip(series.shape, series.axes, strict=True)
-                if name not in inside
-            ]
-            if math.prod(size for size, _ in outer) == len(self.layouts):
-                return tuple(size for size, _ in outer), "".join(name for _, name in outer)
-        return None, ""
+            inside = "YXS" if self.layouts[0].colour or self.has_alpha else "YX"
+            outer = [size for size, name in zip(series.shape, series.axes, strict=True) if name not in inside]
+            if math.prod(outer) == len(self.layouts):
+                return tuple(outer)
+        return super().stack()
+
+
+def _start(page: TiffPage, kind: PageKind) -> int | None:
+    as_stored = kind.model in (Model.GREY, Model.INVERTED, Model.RGB, Model.CMYK)
+    whole_bytes = page.bitspersample == 8 * kind.first.sample.dtype.itemsize
+    # A pyramid or Photoshop's layers would go on showing the old pixels.
+    second_copy = bool(page.subifds) or PHOTOSHOP_LAYERS in page.tags
+    replaceable = as_stored and whole_bytes and page.is_final and not second_copy
+    return page.dataoffsets[0] if replaceable else None
 
 
 def _end_of_pixels(page: TiffPage, count: int) -> int:

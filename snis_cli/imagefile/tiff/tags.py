@@ -1,10 +1,10 @@
 """Carry tags from a page to its restored copy, and between TIFF and other formats."""
 
+import html
 import json
 import re
 from collections.abc import Iterator
 from typing import Any, BinaryIO
-from xml.sax.saxutils import quoteattr
 
 from tifffile import DATATYPE, TiffPage, TiffTag
 
@@ -15,16 +15,18 @@ from snis_cli.imagefile.tiff.exif import exif_of
 # tifffile's form: code, type, count, value, and whether it is for the first page only.
 Tag = tuple[int, int, int | None, Any, bool]
 
-DESCRIPTION, COLOUR_MAP, XMP, ICC = 270, 320, 700, 34675
+DESCRIPTION, COLOUR_MAP, XMP, ICC, PHOTOSHOP_LAYERS = 270, 320, 700, 34675, 37724
 
 # Tags on how the pixels are stored; the writer sets its own.
 _STORAGE = {256, 257, 258, 259, 262, 266, 273, 277, 278, 279, 284, 288, 289, 292, 293, 317, 322, 323, 324}
 _STORAGE |= {325, 338, 339, 347, *range(512, 522), 529, 530, 531, 532, 32995, 32996, 32997, 32998, 50674}
 _RESOLUTION = {282, 283, 296}
 # Tags that hold positions in the old file, or (Photoshop's layers) a second copy of the old pixels.
-_POINTERS = {330, 400, 33628, 33629, 33630, 33631, 34412, 34665, 34853, 40965, 37724}
+_POINTERS = {330, 400, 33628, 33629, 33630, 33631, 34412, 34665, 34853, 40965, PHOTOSHOP_LAYERS}
 # Tags that are true only of the source's sample type and units.
 _RANGES = {280, 281, 290, 291, 301, COLOUR_MAP, 340, 341}
+# The description and ImageJ's binary metadata.
+_ONCE_A_STACK = {DESCRIPTION, 50838, 50839}
 
 _OME_TYPES = {"float32": "float", "float64": "double"}
 
@@ -48,7 +50,7 @@ def carried_tags(page: TiffPage, file: BinaryIO, *, retyped: bool) -> Iterator[T
                 value = [
                     int.from_bytes(value[at : at + 4], order, signed=signed) for at in range(0, len(value), 4)
                 ]
-            yield (tag.code, int(tag.dtype), tag.count, value, True)
+            yield (tag.code, int(tag.dtype), tag.count, value, tag.code in _ONCE_A_STACK)
 
 
 def resolution_of(page: TiffPage) -> dict[str, Any]:
@@ -81,7 +83,7 @@ def updated_ome(xml: bytes, dtype: DType | None, name: str) -> bytes:
         xml = re.sub(rb"""(<(?:\w+:)?Pixels\b[^>]*?\s(?:Pixel)?Type=["'])\w+""", rb"\g<1>" + kind, xml)
         xml = re.sub(rb"""\sSignificantBits=["']\d+["']""", b"", xml)
     if own := re.search(rb"""<(?:\w+:)?OME\b[^>]*?\sUUID=["']([^"']+)""", xml):
-        attribute = b"FileName=" + quoteattr(name).encode("ascii", "xmlcharrefreplace")
+        attribute = f'FileName="{html.escape(name)}"'.encode("ascii", "xmlcharrefreplace")
         reference = rb"""FileName=(?:"[^"]*"|'[^']*')(?=\s*>\s*""" + re.escape(own[1]) + rb")"
         xml = re.sub(reference, lambda _: attribute, xml)
     return xml

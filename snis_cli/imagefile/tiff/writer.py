@@ -1,7 +1,9 @@
 """Write TIFF files: a copy of the source's pages with new pixels, or a plain new file."""
 
 import itertools
+import json
 import math
+import re
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
@@ -12,7 +14,9 @@ from snis_cli.arrays import Array
 from snis_cli.imagefile.faults import reading
 from snis_cli.imagefile.output import Output
 from snis_cli.imagefile.planes import Layout, SampleType
+from snis_cli.imagefile.source import flat_stack
 from snis_cli.imagefile.tiff import exif, tags
+from snis_cli.imagefile.tiff.overwrite import can_overwrite, overwrite
 from snis_cli.imagefile.tiff.pages import Model, PageKind
 from snis_cli.imagefile.tiff.reader import Run, TiffFile
 
@@ -29,10 +33,14 @@ _LOSSLESS = (
 _CLASSIC_BYTES = 2**32 - 2**26
 _WORST_GROWTH = 1.5
 _TAG_BYTES_PER_PLANE = 512
+_ROWS = 64  # In a strip of packed samples.
 
 
 def write(output: Output, file: BinaryIO) -> None:
     original = output.original if isinstance(output.original, TiffFile) else None
+    if original and can_overwrite(output, original):
+        overwrite(output, original, file)
+        return
     texts, directories = exif.split_exif(output.metadata.exif)
     size = sum(_bytes_of(layout) for layout in output.layouts)
     if original is None:
@@ -40,8 +48,8 @@ def write(output: Output, file: BinaryIO) -> None:
         with TiffWriter(file, bigtiff=big, ome=False) as writer:
             _write_new(writer, output, [*texts, *exif.placeholders(directories, big)])
     else:
-        compressed = original.page(0).compression != COMPRESSION.NONE
-        big = original.tiff.is_bigtiff or size * (_WORST_GROWTH if compressed else 1) > _CLASSIC_BYTES
+        growth = 1 if original.page(0).compression == COMPRESSION.NONE else _WORST_GROWTH
+        big = original.tiff.is_bigtiff or size * growth > _CLASSIC_BYTES
         # ImageJ reads no BigTIFF; it takes a large stack as one page followed by raw planes.
         one_page = big and _is_imagej_stack(original) and not original.tiff.is_bigtiff
         if one_page:
@@ -65,7 +73,7 @@ def _write_new(writer: TiffWriter, output: Output, extra: list[tags.Tag]) -> Non
         extra.append((tags.DESCRIPTION, 2, None, metadata.comment, True))
     for layout, run in itertools.groupby(output.layouts):
         count = sum(1 for _ in run)
-        stack = output.stack if count == len(output.layouts) else (count,) * (count > 1)
+        stack = output.stack if count == len(output.layouts) else flat_stack(count)
         samples = (3 if layout.colour else 1) + layout.alpha
         writer.write(
             (frame.channels() for frame in itertools.islice(output.frames, count)),
@@ -87,6 +95,7 @@ def _is_imagej_stack(original: TiffFile) -> bool:
     """ImageJ finds the planes of an uncompressed stack by arithmetic, so no tags may come between them."""
     return (
         original.tiff.is_imagej
+        and not original.tiff.is_ome
         and len({run.kind for run in original.runs}) == 1
         and original.page(0).compression == COMPRESSION.NONE
     )
@@ -96,9 +105,7 @@ def _write_copy(
     writer: TiffWriter, output: Output, original: TiffFile, extra: list[tags.Tag], one_page: bool
 ) -> None:
     runs = original.runs
-    if _is_imagej_stack(original) and not (
-        original.tiff.is_ome or original.tiff.is_micromanager and not one_page
-    ):
+    if _is_imagej_stack(original):
         runs = [Run(0, runs[0].kind, sum(run.count for run in runs))]
     done = 0
     for run in runs:
@@ -114,8 +121,8 @@ def _write_copy(
             page = original.page(run.index)
             options = _storage(page, run, sample) | tags.resolution_of(page)
             carried = _page_tags(page, run.kind, output, original, sample)
-        if run.index == 0 and (original.tiff.is_lsm or (original.tiff.is_stk and run.count > 1)):
-            carried += _axes_description(original, options["shape"][1:])
+            if run.index == 0 and (original.tiff.is_lsm or original.tiff.is_stk) and len(output.layouts) > 1:
+                carried.insert(0, _axes_description(original))
         truncate = run.count > 1 and (one_page or page.is_shaped)
         writer.write(
             _pictures(output, run, sample, options),
@@ -128,24 +135,36 @@ def _write_copy(
         extra = []
 
 
-def _axes_description(original: TiffFile, page_shape: tuple[int, ...]) -> list[tags.Tag]:
-    return []
+def _axes_description(original: TiffFile) -> tags.Tag:
+    """A description in tifffile's form, in place of a microscope's own tags, which cannot be moved."""
+    series = original.tiff.series[0]
+    return (tags.DESCRIPTION, 2, None, json.dumps({"shape": series.shape, "axes": series.axes}), True)
 
 
-def _pictures(output: Output, run: Run, sample: SampleType, options: dict[str, Any]) -> Iterator[Array]:
-    """The run's pages, or their tiles, which is how tifffile takes a tiled page from an iterator."""
+def _pictures(output: Output, run: Run, sample: SampleType, options: dict[str, Any]) -> Iterator[Any]:
+    """The run's pixels in the pieces that tifffile takes from an iterator: pages, tiles or packed strips."""
     for _ in range(run.count):
-        slices = [run.kind.join(output.frames, sample) for _ in range(run.kind.depth)]
-        picture = np.stack(slices) if len(slices) > 1 else slices[0][None]
-        parts = (
-            np.moveaxis(picture, -1, 0)[..., None] if options["planarconfig"] == "separate" else picture[None]
-        )
-        if options["tile"] is None:
-            yield np.ascontiguousarray(parts).reshape(options["shape"][1:])
-            continue
-        (height, width), (rows, columns) = picture.shape[1:3], options["tile"]
-        for part, top, left in itertools.product(parts, range(0, height, rows), range(0, width, columns)):
-            yield np.ascontiguousarray(part[0, top : top + rows, left : left + columns])
+        stored = run.kind.join(output.frames, sample)
+        height, width = stored.shape[2:4]
+        if bits := options["bitspersample"]:
+            for part, top in itertools.product(
+                stored.reshape(-1, *stored.shape[2:]), range(0, height, _ROWS)
+            ):
+                yield _packed(part[top : top + _ROWS], bits)
+        elif options["tile"]:
+            rows, columns = options["tile"]
+            for part, top, left in itertools.product(
+                stored, range(0, height, rows), range(0, width, columns)
+            ):
+                yield np.ascontiguousarray(part[0, top : top + rows, left : left + columns])
+        else:
+            yield np.ascontiguousarray(stored).reshape(options["shape"][1:])
+
+
+def _packed(strip: Array, bits: int) -> bytes:
+    """Rows of `bits` a sample. tifffile's own packing scrambles them in a big-endian file."""
+    octets = np.ascontiguousarray(strip, strip.dtype.newbyteorder(">"))[..., None].view(np.uint8)
+    return np.packbits(np.unpackbits(octets, axis=-1)[..., -bits:].reshape(len(strip), -1), axis=1).tobytes()
 
 
 def _storage(page: TiffPage, run: Run, sample: SampleType) -> dict[str, Any]:
@@ -165,7 +184,7 @@ def _storage(page: TiffPage, run: Run, sample: SampleType) -> dict[str, Any]:
     if extras == 1 and kind.first.alpha and not page.extrasamples:
         meanings = [EXTRASAMPLE.UNASSALPHA]
     samples = leading + extras
-    planar = None if samples == 1 else "separate" if page.planarconfig == 2 else "contig"
+    planar = None if samples == 1 else "separate" if kind.planar else "contig"
     shape = [*[kind.depth] * (kind.depth > 1), *kind.first.shape[:2]]
     if planar:
         shape.insert(0 if planar == "separate" else len(shape), samples)
@@ -173,7 +192,7 @@ def _storage(page: TiffPage, run: Run, sample: SampleType) -> dict[str, Any]:
     bits = int(sample.white or 0).bit_length() if sample != SampleType.of(sample.dtype) else None
     compression = page.compression if page.compression in _LOSSLESS else COMPRESSION.ADOBE_DEFLATE
     if bits:
-        compression = COMPRESSION.NONE  # tifffile packs odd depths only when it does not compress.
+        compression = COMPRESSION.NONE  # tifffile allows odd depths only without compression.
     predictable = compression not in (COMPRESSION.NONE, COMPRESSION.PACKBITS) and page.predictor != 1
     tiled = page.is_tiled and kind.depth == 1 and not (page.tilelength % 16 or page.tilewidth % 16 or bits)
     return {
@@ -186,6 +205,7 @@ def _storage(page: TiffPage, run: Run, sample: SampleType) -> dict[str, Any]:
         "volumetric": kind.depth > 1,
         "tile": (page.tilelength, page.tilewidth) if tiled else None,
         "bitspersample": bits,
+        "rowsperstrip": _ROWS if bits else None,
         "compression": compression,
         "predictor": predictable and (sample.dtype.kind == "f" or sample.dtype.itemsize < 8),
         "maxworkers": 1,
@@ -203,6 +223,8 @@ def _page_tags(
         if code == tags.DESCRIPTION and isinstance(value, bytes):
             if value.rstrip(b"\0 \r\n").endswith(b"OME>"):
                 value = tags.updated_ome(value, sample.dtype if widened else None, output.final.name)
+            elif value.startswith(b"ImageJ=") and output.retyped:
+                value = re.sub(rb"(?m)^(min|max)=.*\n", b"", value)  # The display range is in the old units.
             elif page.is_shaped and b'"shape"' in value and kind.model is Model.PALETTE and kind.first.colour:
                 value = tags.with_colour_axis(value)
         carried.append((code, datatype, count, value, once))

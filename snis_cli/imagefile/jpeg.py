@@ -1,0 +1,85 @@
+"""JPEG, through Pillow."""
+
+import io
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from PIL import Image
+from PIL.JpegImagePlugin import JpegImageFile
+
+from snis_cli.imagefile.faults import UnsupportedError
+from snis_cli.imagefile.metadata import Metadata
+from snis_cli.imagefile.output import Output
+from snis_cli.imagefile.pillow import PillowFile, save_options
+from snis_cli.imagefile.planes import BYTES, Layout
+from snis_cli.imagefile.source import check_length
+
+_QUALITY = 98
+_LONGEST_SEGMENT = 65_000
+# Each 8 x 8 block of the brightness takes at least one bit.
+_MOST_PIXELS_PER_BYTE = 8 * 64
+# The encoder writes these anew; the last lists further pictures in the file, which are not copied.
+_NOT_COPIED = (b"JFIF\0", b"JFXX\0", b"Adobe", b"MPF\0")
+
+
+class JpegFile(PillowFile):
+    format = "JPEG"
+    plugin = JpegImageFile
+
+    def _layout(self, image: Any) -> Layout:
+        self.segments: list[tuple[str, bytes]] = image.applist
+        # libjpeg would allocate the whole picture and fill what is missing with grey.
+        check_length(image.width * image.height / _MOST_PIXELS_PER_BYTE, self.path.stat().st_size)
+        return super()._layout(image)
+
+    def metadata(self) -> Metadata:
+        found = super().metadata()
+        # Pillow makes up 72 dpi for EXIF that has no resolution.
+        return replace(found, dpi=None) if found.dpi == (72, 72) and not self.info.get("jfif_unit") else found
+
+
+def read(path: Path) -> JpegFile:
+    try:
+        return JpegFile(path)
+    except SyntaxError as error:
+        if "-bit layers" not in str(error):
+            raise
+        raise UnsupportedError("JPEG of more than 8 bits is not supported; convert it to TIFF") from error
+
+
+def write(output: Output, file: BinaryIO) -> None:
+    (layout,), (frame,) = output.layouts, output.frames
+    if layout.cmyk:
+        image = Image.frombytes("CMYK", (layout.shape[1], layout.shape[0]), frame.inks(BYTES).tobytes())
+    else:
+        image = Image.fromarray(frame.channels())
+    encoded = io.BytesIO()
+    original = output.original if isinstance(output.original, JpegFile) else None
+    image.save(encoded, "JPEG", quality=_QUALITY, subsampling=0, **({} if original else _options(output)))
+    file.write(_with_segments(encoded.getvalue(), original) if original else encoded.getvalue())
+
+
+def _options(output: Output) -> dict[str, Any]:
+    """Pillow splits a profile over segments, but anything else has to fit in one."""
+    return {
+        name: value
+        for name, value in save_options(output.metadata).items()
+        if name == "icc_profile" or len(value) <= _LONGEST_SEGMENT
+    }
+
+
+def _with_segments(encoded: bytes, original: JpegFile) -> bytes:
+    """Put the source's metadata, byte for byte, behind the encoder's own first segment."""
+    end = 4 + int.from_bytes(encoded[4:6])
+    first = encoded[2:end]
+    copied = []
+    for name, body in original.segments:
+        if body.startswith(b"JFIF\0") and len(body) >= 12 and first[4:9] == b"JFIF\0":
+            first = first[:4] + body[:12] + first[16:]  # Version and resolution, without the thumbnail.
+        elif body.startswith(b"JFIF\0") and len(body) >= 12:
+            first = b"\xff\xe0\x00\x10" + body[:12] + b"\0\0" + first
+        elif not body.startswith(_NOT_COPIED):
+            marker = 0xFE if name == "COM" else 0xE0 + int(name.removeprefix("APP"))
+            copied.append(bytes([0xFF, marker]) + (len(body) + 2).to_bytes(2) + body)
+    return b"".join([encoded[:2], first, *copied, encoded[end:]])

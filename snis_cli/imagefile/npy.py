@@ -1,0 +1,92 @@
+"""NumPy's .npy files. Only the header is parsed, so nothing is ever unpickled."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+from numpy.lib import format as npy_format
+
+from snis_cli.arrays import Array
+from snis_cli.imagefile.faults import UnsupportedError
+from snis_cli.imagefile.output import Output
+from snis_cli.imagefile.planes import Frame, Layout, SampleType, Shape, plane_shape
+from snis_cli.imagefile.source import ImageFile, check_length, check_numeric, check_size
+
+_MOST_CHANNELS = 4
+
+
+class NpyFile(ImageFile):
+    """The array has no named axes. A last axis of up to 4, after two others, is taken for channels."""
+
+    format = "NPY"
+
+    def __init__(self, path: Path) -> None:
+        with path.open("rb") as file:
+            first_version = npy_format.read_magic(file) == (1, 0)
+            read_header = (
+                npy_format.read_array_header_1_0 if first_version else npy_format.read_array_header_2_0
+            )
+            self.shape, self._fortran, self.stored_type = read_header(file)
+            self._start = file.tell()
+        check_numeric(self.stored_type)
+        if len(self.shape) < 2:
+            raise UnsupportedError(
+                f"an array of shape {self.shape} is not an image; give it two axes or more"
+            )
+        has_channels = len(self.shape) > 2 and self.shape[-1] <= _MOST_CHANNELS
+        self._picture = self.shape[-3:] if has_channels else self.shape[-2:]
+        self._outer = self.shape[: -len(self._picture)]
+        height, width = self._picture[:2]
+        channels = self.shape[-1] if has_channels else 1
+
+        sample = SampleType.of(self.stored_type)
+        rgba = channels == 4 and self.stored_type.name in ("uint8", "uint16")
+        colour = channels == 3 or rgba
+        self.planes_per_picture = 1 if colour else channels
+        count = math.prod(self._outer) * self.planes_per_picture
+        check_size(height, width, count)
+        check_length(self._start + math.prod(self.shape) * self.stored_type.itemsize, path.stat().st_size)
+        super().__init__(path, [Layout(plane_shape(height, width, colour), sample, rgba)] * count)
+
+    def _pictures(self) -> Iterator[Array]:
+        if self._fortran:
+            # Each plane is spread over the whole file; the system pages it in and out.
+            mapped = np.memmap(self.path, self.stored_type, "r", self._start, self.shape, "F")
+            yield from (np.array(mapped[index]) for index in np.ndindex(self._outer))
+            return
+        with self.path.open("rb") as file:
+            file.seek(self._start)
+            for _ in range(math.prod(self._outer)):
+                yield np.fromfile(file, self.stored_type, math.prod(self._picture)).reshape(self._picture)
+
+    def _decode(self) -> Iterator[Frame]:
+        for picture in map(self.sample.cast, self._pictures()):
+            if self.layouts[0].colour:
+                yield Frame.from_channels(picture)
+            else:
+                yield from map(Frame, np.moveaxis(np.atleast_3d(picture), -1, 0))
+
+    def stack(self) -> Shape:
+        return (*self._outer, *[self.planes_per_picture] * (self.planes_per_picture > 1))
+
+
+def read(path: Path) -> NpyFile:
+    return NpyFile(path)
+
+
+def write(output: Output, file: BinaryIO) -> None:
+    layout = output.layouts[0]
+    dtype = layout.sample.dtype
+    channels = (3 if layout.colour else 1) + layout.alpha
+    shape, together = (*output.stack, *layout.shape[:2], *[channels] * (channels > 1)), 1
+    if isinstance(original := output.original, NpyFile):
+        shape, together = original.shape, original.planes_per_picture
+        dtype = dtype.newbyteorder(original.stored_type.byteorder)
+    header = {"descr": npy_format.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
+    npy_format.write_array_header_1_0(file, header)
+    while parts := [frame.channels() for frame in itertools.islice(output.frames, together)]:
+        picture = np.dstack(parts) if together > 1 else parts[0]
+        file.write(np.ascontiguousarray(picture, dtype).data)

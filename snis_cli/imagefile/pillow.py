@@ -1,0 +1,100 @@
+"""What the formats that Pillow serves have in common.
+
+They use Pillow's plugin classes directly: `Image.open` would apply Pillow's own pixel limit, which
+can only be raised for the whole process.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from PIL import Image
+from PIL.ImageFile import ImageFile as Plugin
+
+from snis_cli.imagefile.metadata import EXIF_PREFIX, Metadata, exif_orientation
+from snis_cli.imagefile.planes import BYTES, Frame, Layout, plane_shape
+from snis_cli.imagefile.source import Animation, ImageFile, check_size
+
+
+class PillowFile(ImageFile):
+    plugin: ClassVar[type[Plugin]]
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with self.opened() as image:
+            check_size(image.height, image.width)
+            self.info = dict(image.info)
+            layout = self._layout(image)
+            count = getattr(image, "n_frames", 1)
+        self.animated = count > 1
+        super().__init__(path, [layout] * count)
+
+    @contextmanager
+    def opened(self) -> Iterator[Plugin]:
+        with self.path.open("rb") as file:
+            yield self.plugin(file)
+
+    def _layout(self, image: Plugin) -> Layout:
+        colour = image.mode not in ("1", "L", "LA")
+        if image.mode == "P" and image.palette is not None:
+            swatch = Image.new("P", (1, 1))
+            swatch.putpalette(image.palette.palette, image.palette.rawmode or image.palette.mode)
+            colour = not is_grey(bytes(swatch.getpalette() or ()))
+        return Layout(
+            plane_shape(image.height, image.width, colour),
+            BYTES,
+            alpha=image.has_transparency_data,
+            cmyk=image.mode == "CMYK",
+            orientation=exif_orientation(self.metadata().exif),
+        )
+
+    def _decode(self) -> Iterator[Frame]:
+        with self.opened() as image:
+            for number, layout in enumerate(self.layouts):
+                image.seek(number)
+                if layout.cmyk:
+                    yield Frame.from_inks(np.asarray(image), BYTES)
+                    continue
+                mode = ("RGB" if layout.colour else "L") + "A" * layout.alpha
+                yield Frame.from_channels(np.asarray(image if image.mode == mode else image.convert(mode)))
+
+    def metadata(self) -> Metadata:
+        dpi = self.info.get("dpi")
+        return Metadata(
+            dpi=(float(dpi[0]), float(dpi[1])) if dpi and min(dpi) > 0 else None,
+            icc=self.info.get("icc_profile") or None,
+            exif=self.info.get("exif", b"").removeprefix(EXIF_PREFIX) or None,
+            xmp=self.info.get("xmp") or None,
+            comment=self.info.get("comment") or None,
+        )
+
+    def animation(self) -> Animation | None:
+        if not self.animated:
+            return None
+        durations = []
+        with self.opened() as image:
+            for number in range(len(self.layouts)):
+                image.seek(number)
+                image.load()  # WebP knows a frame's duration only once it is decoded.
+                durations.append(image.info.get("duration", 0))
+        return Animation(tuple(durations), self._plays())
+
+    def _plays(self) -> int:
+        return int(self.info.get("loop", 0))
+
+
+def is_grey(palette: bytes) -> bool:
+    return palette[0::3] == palette[1::3] == palette[2::3]
+
+
+def save_options(metadata: Metadata) -> dict[str, Any]:
+    options = {
+        "dpi": metadata.dpi,
+        "icc_profile": metadata.icc,
+        "exif": metadata.exif and EXIF_PREFIX + metadata.exif,
+        "xmp": metadata.xmp,
+        "comment": metadata.comment,
+    }
+    return {name: value for name, value in options.items() if value}

@@ -1,0 +1,34 @@
+"""Copy an uncompressed TIFF and replace its pixels where they lie.
+
+This keeps even what cannot be moved: maker notes and microscopes' tags that hold file positions.
+"""
+
+import shutil
+from typing import BinaryIO
+
+import numpy as np
+
+from snis_cli.imagefile.output import Output
+from snis_cli.imagefile.tiff import tags
+from snis_cli.imagefile.tiff.reader import TiffFile
+
+
+def can_overwrite(output: Output, original: TiffFile) -> bool:
+    if output.retyped or any(run.start is None for run in original.runs):
+        return False
+    if not original.tiff.is_ome:
+        return True
+    xml = original.page(0).description.encode()
+    return tags.updated_ome(xml, None, output.final.name) == xml
+
+
+def overwrite(output: Output, original: TiffFile, file: BinaryIO) -> None:
+    with original.lock:
+        original.file.seek(0)
+        shutil.copyfileobj(original.file, file)
+    for run in original.runs:
+        sample = run.kind.first.sample
+        file.seek(run.start or 0)
+        for _ in range(run.count):
+            stored = run.kind.join(output.frames, sample)
+            file.write(np.ascontiguousarray(stored, sample.dtype.newbyteorder(original.tiff.byteorder)).data)
