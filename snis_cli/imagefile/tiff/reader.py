@@ -93,13 +93,15 @@ class TiffFile(ImageFile):
         tiff = self.tiff
         if page.index == 0 and tiff.is_imagej and page.is_final:
             declared = int((tiff.imagej_metadata or {}).get("images", 1))
-            # Other programs copy the description onto a single slice, so the bytes must be there too.
+            # Other programs copy the description onto a few slices, so the bytes must be there too.
+            if 1 < len(tiff.pages) < declared and self.page(1).offset < _end_of_pixels(page, declared):
+                return 1
             if len(tiff.pages) < declared and _end_of_pixels(page, 2) <= tiff.filehandle.size:
                 return declared
         elif page.index == 0 and tiff.is_stk and len(tiff.pages) == 1 and page.is_final:
             return page.tags[33629].count if 33629 in page.tags else 1
-        elif page.is_shaped and '"truncated": true' in page.description:
-            return int(math.prod(json.loads(page.description)["shape"]) // page.size)
+        elif is_whole_series(page):
+            return int(math.prod(json.loads(page.shaped_description or "")["shape"]) // page.size)
         return 1
 
     def samples(self, run: Run, number: int) -> Array:
@@ -147,6 +149,11 @@ class TiffFile(ImageFile):
             if math.prod(outer) == len(self.layouts):
                 return tuple(outer)
         return super().stack()
+
+
+def is_whole_series(page: TiffPage) -> bool:
+    """Whether tifffile wrote a stack with this as its only page."""
+    return '"truncated": true' in (page.shaped_description or "")
 
 
 def _start(page: TiffPage, kind: PageKind) -> int | None:

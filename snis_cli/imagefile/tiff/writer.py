@@ -5,6 +5,7 @@ import json
 import math
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -18,7 +19,7 @@ from snis_cli.imagefile.source import flat_stack
 from snis_cli.imagefile.tiff import exif, tags
 from snis_cli.imagefile.tiff.overwrite import can_overwrite, overwrite
 from snis_cli.imagefile.tiff.pages import Model, PageKind
-from snis_cli.imagefile.tiff.reader import Run, TiffFile
+from snis_cli.imagefile.tiff.reader import Run, TiffFile, is_whole_series
 
 _LOSSLESS = (
     COMPRESSION.NONE,
@@ -101,12 +102,28 @@ def _is_imagej_stack(original: TiffFile) -> bool:
     )
 
 
+def _joined_runs(original: TiffFile) -> list[Run]:
+    """Join the pages whose pixels must lie side by side. tifffile, too, counts on that in its own series."""
+    first, *others = original.runs
+    imagej = _is_imagej_stack(original)
+    shaped = original.tiff.is_shaped and original.page(0).compression == COMPRESSION.NONE
+    joined = [first]
+    for run in others:
+        continues = imagej or (
+            shaped and run.kind == joined[-1].kind and not original.page(run.index).description
+        )
+        if continues:
+            joined[-1] = replace(joined[-1], count=joined[-1].count + run.count)
+        else:
+            joined.append(run)
+    return joined
+
+
 def _write_copy(
     writer: TiffWriter, output: Output, original: TiffFile, extra: list[tags.Tag], one_page: bool
 ) -> None:
-    runs = original.runs
-    if _is_imagej_stack(original):
-        runs = [Run(0, runs[0].kind, sum(run.count for run in runs))]
+    with reading(original.path, original.format):
+        runs = _joined_runs(original)
     done = 0
     for run in runs:
         if run.kind.model is Model.MASK:
@@ -123,7 +140,7 @@ def _write_copy(
             carried = _page_tags(page, run.kind, output, original, sample)
             if run.index == 0 and (original.tiff.is_lsm or original.tiff.is_stk) and len(output.layouts) > 1:
                 carried.insert(0, _axes_description(original))
-        truncate = run.count > 1 and (one_page or page.is_shaped)
+        truncate = run.count > 1 and (one_page or is_whole_series(page))
         writer.write(
             _pictures(output, run, sample, options),
             **options,
