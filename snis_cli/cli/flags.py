@@ -109,6 +109,7 @@ noise = _together(
         help="The noise's correlation 1, 2.. pixels along a row; 0 for none.",
     ),
     click.option("--correlation-y", type=lags, metavar="R1,R2..", help="The same along a column."),
+    click.option("--correlation-colour", type=float, metavar="R", help="The same between colour channels."),
 )
 
 output_type = _together(
