@@ -1,0 +1,60 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from snis_cli.atomic import clear_leftovers, written_aside
+from snis_cli.errors import SnisError
+
+
+def test_an_interrupted_write_leaves_the_earlier_file_and_nothing_else():
+    Path("a").write_text("earlier")
+    with pytest.raises(KeyboardInterrupt), written_aside(Path("a")) as aside:
+        aside.write_text("half")
+        raise KeyboardInterrupt
+    assert os.listdir() == ["a"] and Path("a").read_text() == "earlier"
+
+
+def test_a_link_is_written_through_and_permissions_are_kept():
+    Path("real").touch(0o640)
+    os.symlink("real", "link")
+    with written_aside(Path("link")) as aside:
+        aside.write_text("new")
+    assert Path("link").is_symlink() and Path("real").read_text() == "new"
+    assert Path("real").stat().st_mode & 0o777 == 0o640
+
+
+def test_a_special_file_is_not_replaced():
+    os.mkfifo("pipe")
+    with pytest.raises(SnisError, match="ordinary"), written_aside(Path("pipe")):
+        pass
+    assert Path("pipe").is_fifo()
+
+
+def test_a_partial_file_is_cleared_only_once_its_writer_is_dead():
+    script = (
+        "from pathlib import Path; from snis_cli.atomic import written_aside\n"
+        "with written_aside(Path('a')) as aside: aside.touch(); print(flush=True); input()"
+    )
+    with subprocess.Popen(
+        [sys.executable, "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as writer:
+        writer.stdout.readline()
+        clear_leftovers(Path())
+        assert len(os.listdir()) == 1
+        writer.kill()
+        writer.wait()
+    with written_aside(Path("b")) as aside:
+        aside.touch()
+    assert os.listdir() == ["b"]
+
+
+def test_another_machines_partial_file_is_cleared_only_when_old():
+    for name in (".snis-0123abcd-999999999-aa.partial", ".snis-0123abcd-999999999-bb.partial", "own.partial"):
+        Path(name).touch()
+        if "aa" not in name:
+            os.utime(name, (0, 0))
+    clear_leftovers(Path())
+    assert sorted(os.listdir()) == [".snis-0123abcd-999999999-aa.partial", "own.partial"]

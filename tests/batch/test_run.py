@@ -1,0 +1,58 @@
+import multiprocessing
+import os
+import threading
+from pathlib import Path
+
+import pytest
+from batch.toy_jobs import behave_as_named
+
+from snis_cli.batch.plan import Plan
+from snis_cli.batch.run import Workers, run_plan
+from snis_cli.batch.task import Task
+
+
+def outcomes(sizes, jobs):
+    tasks = tuple(Task(Path(name), Path(f"{name}.out"), size=size) for name, size in sizes.items())
+    return run_plan(Plan(tasks, 0), behave_as_named, Workers(jobs))
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_a_crash_or_an_exception_fails_only_its_own_file(jobs):
+    errors = {
+        task.source.name: end.error for task, end in outcomes({"a": 4, "crash": 3, "raise": 2, "b": 1}, jobs)
+    }
+    assert sorted(os.listdir()) == ["a.out", "b.out"] and errors["a"] is errors["b"] is None
+    assert errors["crash"].startswith("crash: its worker died")
+    assert errors["raise"].startswith("raise: unexpected ZeroDivisionError (two lines)")
+
+
+def test_the_largest_files_go_first():
+    assert [task.source.name for task, _ in outcomes({"a": 1, "b": 3, "c": 2}, 1)] == ["b", "c", "a"]
+
+
+@pytest.mark.parametrize(
+    ("sizes", "threads"), [([5], [4]), ([5, 5], [2, 2]), ([5] * 5, [1] * 5), ([1000, 1, 1], [4, 1, 1])]
+)
+def test_spare_cores_become_threads(sizes, threads):
+    list(outcomes({str(number): size for number, size in enumerate(sizes)}, 4))
+    assert [int(Path(name).read_text()) for name in sorted(os.listdir())] == threads
+
+
+def test_closing_the_run_stops_its_workers():
+    run = outcomes(dict.fromkeys("abcdefgh", 1), 2)
+    next(run)
+    assert multiprocessing.active_children()
+    run.close()
+    assert not multiprocessing.active_children() and len(os.listdir()) <= 3
+
+
+def test_workers_are_spawned_when_threads_make_a_fork_unsafe():
+    finished = threading.Event()
+    threading.Thread(target=finished.wait, daemon=True).start()
+    try:
+        run = outcomes({"a": 1, "b": 1}, 1)
+        next(run)
+        assert [type(child).__name__ for child in multiprocessing.active_children()] == ["SpawnProcess"]
+        assert [end.status for _, end in run] == ["done"]
+    finally:
+        finished.set()
