@@ -1,0 +1,48 @@
+"""The one hot loop of every method: matrix product, softmax, matrix product."""
+
+import numpy as np
+
+from snis_cli.arrays import Floats
+
+# Scores of one block stay in the second-level cache.
+BLOCK_SCORES = 160_000
+# Weights below exp(-30) change nothing, and smaller ones would become slow denormal numbers.
+LOWEST = np.float32(-30)
+ZERO = np.float32(0)
+
+
+def weigh(observed: Floats, examples: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """Self-normalised importance sampling, with log weights `observed @ examples.T`.
+
+    Takes float32 arrays (P, F), (N, F) and (N, V), where the last column of `values`
+    is all ones. Returns the log of each patch's total weight (P,), and its weighted
+    mean of the other values (P, V - 1).
+    """
+    count = len(observed)
+    blocks = -(-count // max(BLOCK_SCORES // len(examples), 64))
+    rows = -(-count // blocks)
+    buffer = np.empty((rows, len(examples)), np.float32)
+    highest = np.empty((count, 1), np.float32)
+    sums = np.empty((count, values.shape[1]), np.float32)
+    for start in range(0, count, rows):
+        block = slice(start, start + rows)
+        scores = np.matmul(observed[block], examples.T, out=buffer[: min(rows, count - start)])
+        scores -= np.maximum.reduce(scores, axis=1, keepdims=True, out=highest[block])
+        scores.clip(LOWEST, ZERO, out=scores)
+        np.matmul(np.exp(scores, out=scores), values, out=sums[block])
+    return highest[:, 0] + np.log(sums[:, -1]), sums[:, :-1] / sums[:, -1:]
+
+
+def squared_norms(rows: Floats) -> Floats:
+    return np.asarray(np.einsum("...d,...d->...", rows, rows))
+
+
+def moment_values(examples: Floats) -> Floats:
+    """The `values` for `weigh` that give a posterior's mean and variance; see `mean_and_variance`."""
+    return np.column_stack([examples, squared_norms(examples), np.ones(len(examples), np.float32)])
+
+
+def mean_and_variance(moments: Floats) -> tuple[Floats, Floats]:
+    """The mean patches, and their variances averaged over the pixels."""
+    means = moments[:, :-1]
+    return means, np.maximum(moments[:, -1] - squared_norms(means), 0) / means.shape[1]

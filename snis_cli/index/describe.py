@@ -1,0 +1,64 @@
+"""What `snis info` shows of an index."""
+
+from typing import Any
+
+import numpy as np
+
+from snis_cli.arrays import Array
+from snis_cli.errors import SnisError
+from snis_cli.index.model import Index
+from snis_cli.index.store import FORMAT, REBUILD
+
+SHOWN_EXAMPLES = 3
+ATLAS_WIDTH = 1024
+
+
+def describe(index: Index) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "images": index.images,
+        "white": index.white,
+        "clustering": index.clustering,
+        "augmented": index.sheet.augmented,
+        "seed": index.seed,
+        "scales": [
+            {
+                "patch_size": scale.size,
+                "patches": len(scale.corners),
+                "clusters": len(scale.novelty),
+                "smallest_cluster": int(np.diff(scale.cluster_starts).min()),
+                "largest_cluster": int(np.diff(scale.cluster_starts).max()),
+            }
+            for scale in index.scales
+        ],
+    }
+
+
+def verify(index: Index) -> None:
+    """Beyond the digest that opening checks: every cluster's Gaussian describes its examples."""
+    from snis_cli.index.build import FIT_EXAMPLES
+
+    for scale in index.scales:
+        for cluster, (mean, basis) in enumerate(zip(scale.clusters.means, scale.clusters.bases, strict=True)):
+            corners, shares = scale.members(cluster, FIT_EXAMPLES)
+            centred = np.allclose(shares @ scale.patches(corners), mean, atol=2e-3)
+            if not centred or not np.allclose(basis @ basis.T, np.eye(len(basis)), atol=2e-3):
+                raise SnisError(f"cluster {cluster} of size {scale.size} does not match its examples; {REBUILD}")
+
+
+def atlas(index: Index) -> Array:
+    """Each cluster's mean and then a few of its examples, from the commonest cluster down, size by size."""
+    bands = []
+    for scale in index.scales:
+        zoom, cells = max(1, 24 // scale.size), []
+        for cluster in np.argsort(-scale.clusters.shares, kind="stable"):
+            corners = np.resize(scale.members(cluster, SHOWN_EXAMPLES)[0], SHOWN_EXAMPLES)
+            patches = np.vstack([scale.clusters.means[cluster], scale.patches(corners)])
+            squares = patches.reshape(-1, scale.size, scale.size).repeat(zoom, axis=1).repeat(zoom, axis=2)
+            strip = np.hstack(list(np.pad(squares, ((0, 0), (0, 0), (0, 1)), constant_values=0.5)))
+            cells.append(np.pad(strip, 3, constant_values=0.5))
+        per_row = ATLAS_WIDTH // cells[0].shape[1]
+        for start in range(0, len(cells), per_row):
+            row = np.hstack(cells[start : start + per_row])
+            bands.append(np.pad(row, ((0, 0), (0, ATLAS_WIDTH - row.shape[1])), constant_values=0.5))
+    return np.round(np.vstack(bands).clip(0, 1) * 255).astype(np.uint8)

@@ -1,0 +1,123 @@
+"""What an index holds. Values run from 0, the examples' black, to 1, their white."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from snis_cli.arrays import Array, Floats, Ints
+from snis_cli.patches import extract
+
+MAX_PATCH_SIZE = 32
+MAX_SIZES = 4
+MAX_CLUSTERS = 4096
+MAX_PATCHES = 50_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """The example images, packed into one picture: far smaller than their patches."""
+
+    codes: Array
+    """Unsigned integers; a pixel's value is `low + step * code`."""
+    low: float
+    step: float
+    augmented: bool
+    """Whether the examples include the picture's eight turns and mirror images."""
+
+    @cached_property
+    def pixels(self) -> Array:
+        """The picture that corners point into."""
+        return all_orientations(self.codes) if self.augmented else self.codes
+
+    @cached_property
+    def levels(self) -> Floats:
+        """The value of each code."""
+        return (self.low + self.step * np.arange(int(self.codes.max()) + 1)).astype(np.float32)
+
+    def patches(self, corners: Ints, size: int) -> Floats:
+        values = extract(self.pixels, corners, size).astype(np.float32)
+        values *= self.step
+        values += self.low
+        return values
+
+
+def all_orientations(square: Array) -> Array:
+    return np.concatenate([np.rot90(side, turns) for side in (square, square.T) for turns in range(4)])
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussians:
+    """One Gaussian for each of K clusters of patches with D pixels, by its R main directions."""
+
+    shares: Floats
+    """(K,), summing to 1."""
+    means: Floats
+    """(K, D)"""
+    bases: Floats
+    """(K, R, D), orthonormal rows."""
+    variances: Floats
+    """(K, R), falling."""
+    remainders: Floats
+    """(K,), the variance in all other directions together."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """The examples of one patch size, in clusters; neighbouring clusters form a branch."""
+
+    sheet: Sheet
+    size: int
+    corners: Ints
+    """(N,), cluster by cluster, shuffled so that any first part of a cluster is a fair sample."""
+    weights: Floats
+    """(N,), how many patches of the clean images each example stands for."""
+    cluster_starts: Ints
+    """(K + 1,), into `corners`."""
+    clusters: Gaussians
+    branch_starts: Ints
+    """(B + 1,), into the clusters."""
+    branches: Gaussians
+    novelty: Floats
+    """(K,), the share of a cluster's variance that lies between an unseen patch and its nearest example."""
+    whiten: Floats | None = None
+    """A matrix that every patch is seen through. Set while restoring, never stored."""
+
+    def members(self, cluster: int, limit: int | None = None) -> tuple[Ints, Floats]:
+        """Corners of up to `limit` examples of a cluster, and their shares of it."""
+        start, stop = self.cluster_starts[cluster : cluster + 2]
+        weights = self.weights[start:stop]
+        return self.corners[start:stop][:limit], sample_shares(weights, limit)
+
+    def patches(self, corners: Ints) -> Floats:
+        patches = self.sheet.patches(corners, self.size)
+        return patches if self.whiten is None else patches @ self.whiten
+
+
+def sample_shares(weights: Floats, limit: int | None) -> Floats:
+    """Priority sampling: heavy examples stand for themselves, light ones also for those left out."""
+    total, taken = weights.sum(), weights[:limit]
+    if len(taken) < len(weights):
+        level = total / len(taken)
+        for _ in range(3):
+            heavy = taken > level
+            level = (total - taken[heavy].sum()) / max(len(taken) - np.count_nonzero(heavy), 1)
+        taken = np.maximum(taken, level)
+    return np.asarray(taken / taken.sum(), np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class Index:
+    """Clean examples, clustered at one or more patch sizes. Make one with `build_index`."""
+
+    scales: tuple[Scale, ...]
+    """By rising patch size."""
+    white: float
+    """The value, in the examples' own units, that stands for white."""
+    images: int
+    clustering: str
+    seed: int
+
+    @property
+    def sheet(self) -> Sheet:
+        return self.scales[0].sheet

@@ -1,0 +1,111 @@
+"""An index as named arrays and a few facts, and back again with every assumption checked."""
+
+from typing import Any
+
+import numpy as np
+
+from snis_cli.arrays import Array, Floats, Ints
+from snis_cli.index.model import MAX_CLUSTERS, MAX_PATCH_SIZE, MAX_SIZES, Gaussians, Index, Scale, Sheet
+
+# No value of a real index comes near this, and below it nothing overflows.
+LARGEST = 1e6
+AXIS_UNIT = 32767
+
+
+def to_arrays(index: Index) -> tuple[dict[str, Any], dict[str, Array]]:
+    sheet = index.sheet
+    facts = {
+        "patch_sizes": [scale.size for scale in index.scales],
+        "low": sheet.low,
+        "step": sheet.step,
+        "augmented": sheet.augmented,
+        "white": index.white,
+        "images": index.images,
+        "clustering": index.clustering,
+        "seed": index.seed,
+    }
+    arrays = {"sheet": sheet.codes}
+    for scale in index.scales:
+        parts = {
+            "corners": scale.corners.astype("<u4"),
+            "weights": scale.weights.astype("<f4"),
+            "novelty": scale.novelty.astype("<f4"),
+            "cluster_starts": scale.cluster_starts.astype("<u4"),
+            "branch_starts": scale.branch_starts.astype("<u4"),
+        }
+        for level, gaussians in (("cluster", scale.clusters), ("branch", scale.branches)):
+            parts |= {f"{level}_{name}": array.astype("<f4") for name, array in vars(gaussians).items()}
+            parts[f"{level}_bases"] = np.round(gaussians.bases * AXIS_UNIT).astype("<i2")
+        arrays |= {f"p{scale.size}_{name}": array for name, array in parts.items()}
+    return facts, arrays
+
+
+def as_stored(bases: Floats) -> Floats:
+    """Axes rounded as the file holds them, so that saving an index changes no result."""
+    return _axes(np.round(bases * AXIS_UNIT))
+
+
+def _axes(stored: Array) -> Floats:
+    return np.multiply(stored, np.float32(1 / AXIS_UNIT), dtype=np.float32)
+
+
+def from_arrays(facts: dict[str, Any], arrays: dict[str, Array]) -> Index:
+    """Raises ValueError, KeyError or TypeError for anything that `to_arrays` could not have made."""
+    codes, sizes = arrays["sheet"], [int(size) for size in facts["patch_sizes"]]
+    sheet = Sheet(codes.copy(), float(facts["low"]), float(facts["step"]), bool(facts["augmented"]))
+    _require(codes.ndim == 2 and codes.dtype.kind == "u" and codes.itemsize <= 2, "sheet")
+    _require(not sheet.augmented or codes.shape[0] == codes.shape[1], "sheet")
+    _require(sheet.step > 0 and np.abs(sheet.levels).max() < 16 and 0 < facts["white"] < np.inf, "levels")
+    _require(0 < len(sizes) <= MAX_SIZES and sizes == sorted(set(sizes)), "patch sizes")
+    _require(sizes[0] >= 2 and sizes[-1] <= MAX_PATCH_SIZE, "patch sizes")
+    _require(facts["clustering"] in ("cem", "kmeans"), "clustering")
+    scales = tuple(_scale(sheet, size, arrays) for size in sizes)
+    return Index(scales, float(facts["white"]), int(facts["images"]), facts["clustering"], int(facts["seed"]))
+
+
+def _require(condition: object, what: str) -> None:
+    if not condition:
+        raise ValueError(f"impossible {what}")
+
+
+def _scale(sheet: Sheet, size: int, arrays: dict[str, Array]) -> Scale:
+    def part(name: str, shape: tuple[int, ...], low: float, high: float = LARGEST) -> Array:
+        array = arrays[f"p{size}_{name}"]
+        _require(array.shape == shape and low <= array.min() and array.max() <= high, name)
+        return array
+
+    def floats(name: str, shape: tuple[int, ...], low: float, high: float = LARGEST) -> Floats:
+        return part(name, shape, low, high).astype(np.float32)
+
+    def starts(name: str, end: int) -> Ints:
+        values = part(name, (len(arrays[f"p{size}_{name}"]),), 0, end).astype(np.intp)
+        _require(values[0] == 0 and values[-1] == end and (np.diff(values) > 0).all(), name)
+        return values
+
+    def gaussians(level: str, count: int) -> Gaussians:
+        rank = min(arrays[f"p{size}_{level}_variances"].shape[-1], size * size)
+        return Gaussians(
+            floats(f"{level}_shares", (count,), 1e-30, 1),
+            floats(f"{level}_means", (count, size * size), -16, 16),
+            _axes(part(f"{level}_bases", (count, rank, size * size), -AXIS_UNIT, AXIS_UNIT)),
+            floats(f"{level}_variances", (count, rank), 0),
+            floats(f"{level}_remainders", (count,), 0),
+        )
+
+    count, width = len(arrays[f"p{size}_corners"]), sheet.codes.shape[1]
+    last_corner = sheet.codes.size * (8 if sheet.augmented else 1) - (size - 1) * width - size
+    cluster_starts = starts("cluster_starts", count)
+    clusters = len(cluster_starts) - 1
+    _require(clusters <= MAX_CLUSTERS, "number of clusters")
+    branch_starts = starts("branch_starts", clusters)
+    return Scale(
+        sheet=sheet,
+        size=size,
+        corners=part("corners", (count,), 0, last_corner).astype(np.uint32),
+        weights=floats("weights", (count,), 1e-6, 1e18),
+        cluster_starts=cluster_starts,
+        clusters=gaussians("cluster", clusters),
+        branch_starts=branch_starts,
+        branches=gaussians("branch", len(branch_starts) - 1),
+        novelty=floats("novelty", (clusters,), 0, 1),
+    )

@@ -1,0 +1,56 @@
+"""Choose which patches of the sheet become examples."""
+
+import numpy as np
+
+from snis_cli.arrays import Array, Floats, Ints
+from snis_cli.index.collect import Collection
+from snis_cli.patches import window_sums
+
+
+def select_patches(
+    collection: Collection, size: int, budget: int, rng: np.random.Generator
+) -> tuple[Ints, Floats, Array]:
+    """Corners and weights of at most `budget` distinct patches, and which of them recur.
+
+    Copies merge into one heavier example. Beyond the budget, flat patches are
+    thinned first, and those that stay carry the weight of the rest.
+    """
+    crops = collection.crops
+    first, last = crops[: len(crops) - size + 1, : crops.shape[1] - size + 1], crops[size - 1 :, size - 1 :]
+    whole = (first == last) & (window_sums((crops < 0).astype(np.int16), size) == 0)
+    whole &= collection.owned[: whole.shape[0], : whole.shape[1]]
+    rows, columns = np.nonzero(whole)
+    pixels = collection.sheet.pixels
+    _, distinct, copy_of, copies = np.unique(
+        _fingerprints(pixels, size)[whole], return_index=True, return_inverse=True, return_counts=True
+    )
+    weights = np.bincount(copy_of, collection.weights[first[whole]])
+    corners = rows[distinct] * pixels.shape[1] + columns[distinct]
+    if len(corners) > budget:
+        contrast = _contrast(pixels, size)[whole][distinct]
+        typical = contrast.mean() or 1.0
+        interest = np.clip(contrast / typical, 0.25, 1)
+        priority = weights * interest / (1 - rng.random(len(weights)))
+        order = np.argpartition(-priority, budget)
+        kept, threshold = order[:budget], priority[order[budget]]
+        corners, copies = corners[kept], copies[kept]
+        weights = np.maximum(weights[kept], threshold / interest[kept])
+    return corners, weights.astype(np.float32), copies > 1
+
+
+def _fingerprints(pixels: Array, size: int) -> Array:
+    """A 64-bit hash of every patch: a separable sum with random factors, wrapping around."""
+    hashes = pixels.astype(np.uint64)
+    for factors in np.random.default_rng(0).integers(0, 2**64, (2, size), np.uint64) | np.uint64(1):
+        count = len(hashes) - size + 1
+        total = np.zeros_like(hashes[:count])
+        for shift, factor in enumerate(factors):
+            total += factor * hashes[shift : shift + count]
+        hashes = total.T
+    return hashes
+
+
+def _contrast(pixels: Array, size: int) -> Floats:
+    values = pixels.astype(np.float64)
+    mean = window_sums(values, size) / size**2
+    return np.asarray(np.sqrt(np.maximum(window_sums(values**2, size) / size**2 - mean**2, 0)))

@@ -1,0 +1,101 @@
+"""The index file: HDF5 with plain datasets, a format number and a digest of everything in it."""
+
+import hashlib
+import io
+import json
+import math
+import os
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from snis_cli.arrays import Array
+from snis_cli.atomic import written_aside
+from snis_cli.errors import SnisError
+from snis_cli.index.schema import from_arrays, to_arrays
+from snis_cli.index.model import Index
+
+FORMAT = 1
+MAX_BYTES = 8 * 2**30
+# HDF5 leaves the first bytes of a file to its owner. Ours hold one line, checked before HDF5 sees
+# the rest, since its parser can crash or hang on a damaged file.
+HEADER_BYTES = 512
+MAGIC = b"snis index"
+REBUILD = "build it again with `snis index`"
+
+
+def save_index(index: Index, path: str | os.PathLike[str]) -> None:
+    """Write `index` to `path`. An earlier file there stays whole until the new one is complete."""
+    facts, arrays = to_arrays(index)
+    memory = io.BytesIO()
+    with h5py.File(memory, "w", userblock_size=HEADER_BYTES) as file:
+        file.attrs["facts"] = np.bytes_(json.dumps(facts))
+        for name, array in arrays.items():
+            file.create_dataset(name, data=array, track_times=False)
+    body = memory.getbuffer()[HEADER_BYTES:]
+    if len(body) > MAX_BYTES:
+        raise SnisError(f"{path}: the index would pass {MAX_BYTES >> 30} GiB; lower --max-patches or --clusters")
+    try:
+        with written_aside(Path(path)) as aside, aside.open("wb") as out:
+            out.write(_header(body))
+            out.write(body)
+    except OSError as error:
+        raise SnisError(f"{path}: cannot write the index ({error.strerror}); check the folder and its space") from error
+
+
+def open_index(path: str | os.PathLike[str]) -> Index:
+    """Read and check a whole index. The file is not locked, and not needed afterwards."""
+    try:
+        with open(path, "rb") as source:
+            _check_header(source.read(HEADER_BYTES), os.fstat(source.fileno()).st_size)
+            source.seek(0)
+            content = source.read()
+    except OSError as error:
+        raise SnisError(f"{path}: cannot read the index ({error.strerror}); check the path") from error
+    except SnisError as error:
+        raise SnisError(f"{path}: {error}") from None
+    if content[:HEADER_BYTES] != _header(memoryview(content)[HEADER_BYTES:]):
+        raise SnisError(f"{path}: the index is cut short or altered; copy it again, or {REBUILD}")
+    try:
+        with h5py.File(io.BytesIO(content), "r") as file:
+            return from_arrays(json.loads(file.attrs["facts"]), {name: _view(file, name, content) for name in file})
+    except (OSError, KeyError, ValueError, TypeError, IndexError, OverflowError) as error:
+        raise SnisError(f"{path}: the index is malformed ({error}); {REBUILD}") from error
+
+
+def builtin_path() -> Path:
+    return Path(__file__).with_name("photographs.h5")
+
+
+@cache
+def builtin_index() -> Index:
+    """The small index of photographs that serves when there are no examples."""
+    return open_index(builtin_path())
+
+
+def _header(body: memoryview) -> bytes:
+    line = b"%s format %d sha256 %s\n" % (MAGIC, FORMAT, hashlib.sha256(body).hexdigest().encode())
+    return line.ljust(HEADER_BYTES, b"\0")
+
+
+def _check_header(header: bytes, length: int) -> None:
+    if not header.startswith(MAGIC + b" format "):
+        raise SnisError("this is not an snis index; make one with `snis index`")
+    version = header.split(b" ")[3]
+    if version.isdigit() and int(version) > FORMAT:
+        raise SnisError(f"the index has format {int(version)}, from a newer snis; upgrade snis, or {REBUILD}")
+    if length > MAX_BYTES + HEADER_BYTES:
+        raise SnisError(f"the index is over the limit of {MAX_BYTES >> 30} GiB; lower --max-patches and {REBUILD}")
+
+
+def _view(file: Any, name: str, content: bytes) -> Array:
+    """A dataset, straight from the file's bytes: so it can name no other file, and no more data than is there."""
+    if not isinstance(file.get(name, getlink=True), h5py.HardLink):
+        raise ValueError(f"{name!r} is a link")
+    dataset = file[name]
+    if not isinstance(dataset, h5py.Dataset) or dataset.dtype.kind not in "uif" or dataset.id.get_offset() is None:
+        raise ValueError(f"{name!r} is not plain numbers stored in the file itself")
+    return np.frombuffer(content, dataset.dtype, math.prod(dataset.shape), dataset.id.get_offset()).reshape(dataset.shape)

@@ -1,0 +1,35 @@
+"""What counts as an image, and which of its values is white."""
+
+import numpy as np
+
+from snis_cli.arrays import Array
+from snis_cli.errors import SnisError
+
+USUAL_WHITES = (1.0, 255.0, 4095.0, 65535.0)
+
+
+def as_plane(image: Array) -> Array:
+    """`image` as a checked grey (H, W) or colour (H, W, 3) array of real numbers."""
+    plane = np.asarray(image)
+    if plane.ndim == 3 and plane.shape[2] == 1:
+        plane = plane[..., 0]
+    if plane.ndim < 2 or plane.shape[2:] not in ((), (3,)) or not plane.size:
+        raise SnisError(f"an image of shape {plane.shape} is not (H, W) or (H, W, 3); pass one plane at a time")
+    if plane.dtype.kind not in "buif":
+        raise SnisError(f"samples of type {plane.dtype} are not real numbers; convert them to float")
+    return plane
+
+
+def usual_white(sample_type: np.dtype[np.generic], brightest: float) -> float:
+    """The full scale that values up to `brightest` were most likely recorded on."""
+    if sample_type.kind == "b":
+        return 1.0
+    if sample_type.itemsize == 1:
+        return 255.0
+    for white in USUAL_WHITES:
+        # Floats overshoot their white a little, and can be in units of any size.
+        if brightest <= white * (1.5 if sample_type.kind == "f" else 1):
+            if brightest * 64 > white or not brightest:
+                return white
+            return brightest if sample_type.kind == "f" else white
+    return brightest

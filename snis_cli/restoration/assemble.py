@@ -1,0 +1,137 @@
+"""Run an engine over a plane, tile by tile, and put its overlapping patches together."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from snis_cli.arrays import Bools, Floats, Ints
+from snis_cli.engine.posterior import Engine, Observed
+from snis_cli.parallel import ordered_map
+from snis_cli.patches import extract, grid, lattice, overlap_add, spread, window_sums
+
+Tile = tuple[range, range]
+"""The rows and columns at which a tile's patches start."""
+
+
+@dataclass(frozen=True)
+class Workshop:
+    """How work is cut up and shared out. None of this changes the result beyond rounding."""
+
+    jobs: int = 1
+    tile_values: int = 2_000_000
+    """Pixels of all the patches of one tile together."""
+    advance: Callable[[float], None] = field(default=lambda share: None)
+    """Told each share of a pass over the plane as it is done."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where patches lie, and how they are averaged."""
+
+    size: int
+    spacing: int = 1
+    """Pixels of the plane for each patch, on a staggered lattice."""
+    stride: int | None = None
+    """A square grid instead."""
+    centres: bool = False
+    """Every pixel comes from the patch that it is nearest the centre of."""
+    confidence: float | None = None
+    """Patches with much more variance than this count less, as do their rims. None: a plain mean."""
+
+    def starts(self, tile: Tile, shape: tuple[int, ...]) -> tuple[Ints, Ints]:
+        if not (self.stride or self.centres):
+            return lattice(*tile, shape, self.size, self.spacing)
+        axes = [grid(length, self.size, self.stride or 1) for length in shape]
+        inside = [axis[(axis >= span.start) & (axis < span.stop)] for axis, span in zip(axes, tile, strict=True)]
+        rows, columns = np.meshgrid(*inside, indexing="ij")
+        return rows.ravel(), columns.ravel()
+
+    def taper(self) -> Floats:
+        offsets = np.arange(self.size, dtype=np.float32) - (self.size - 1) / 2
+        if self.centres:
+            # So steep that only the most central patch counts, which at the border is off centre.
+            return np.asarray(1e-6 ** np.abs(np.arange(self.size) - self.size // 2))
+        return np.ones_like(offsets) if self.confidence is None else bell(self.size, 0.28)
+
+
+def bell(size: int, deviation: float) -> Floats:
+    """A Gaussian taper, with its deviation as a share of the size."""
+    offsets = np.arange(size, dtype=np.float32) - (size - 1) / 2
+    return np.asarray(np.exp(-0.5 * (offsets / (deviation * size)) ** 2))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    mean: Floats
+    variance: Floats
+    """That of the patches over a pixel, plus their disagreement; infinite where there were none."""
+
+
+@dataclass(frozen=True)
+class Planes:
+    """The planes that an engine's `Observed` patches are cut from."""
+
+    observed: Floats
+    known: Bools | None = None
+    guide: Floats | None = None
+    wanted: Bools | None = None
+    """Only patches that touch these pixels are estimated."""
+
+
+def tiles(shape: tuple[int, ...], size: int, side: int) -> Iterator[Tile]:
+    def spans(length: int) -> list[range]:
+        count = length - size + 1
+        step = -(-count // -(-count // side))
+        return [range(start, min(start + step, count)) for start in range(0, count, step)]
+
+    return ((rows, columns) for rows in spans(shape[0]) for columns in spans(shape[1]))
+
+
+def assemble(engine: Engine, planes: Planes, layout: Layout, workshop: Workshop) -> Estimate:
+    shape, size, taper = planes.observed.shape, layout.size, layout.taper()
+    window = np.outer(taper, taper).ravel()
+    spacing = 1 if layout.centres else layout.stride**2 if layout.stride else layout.spacing
+    # Sums are of differences from this plane, which float32 holds far more exactly.
+    origin = planes.observed if planes.guide is None else planes.guide
+
+    def estimate(tile: Tile) -> tuple[tuple[slice, ...], list[Floats]]:
+        area = tuple(slice(span.start, span.stop + size - 1) for span in tile)
+        local = planes.observed[area].shape
+        rows, columns = layout.starts(tile, shape)
+        rows, columns = rows - tile[0].start, columns - tile[1].start
+        corners = rows * local[1] + columns
+        if planes.wanted is not None:
+            corners = corners[window_sums(planes.wanted[area], size)[rows, columns]]
+        if not len(corners):
+            return area, []
+        patches = extract(planes.observed[area], corners, size)
+        known, guide = (None if p is None else extract(p[area], corners, size) for p in (planes.known, planes.guide))
+        posterior = engine(Observed(patches, known, guide))
+        weights = np.ones(len(corners), window.dtype)
+        if layout.confidence is not None:
+            weights = (1 + posterior.variances / np.float32(layout.confidence)) ** np.float32(-GAM)
+        change = posterior.means - (patches if guide is None else guide)
+        weighted = change * window * weights[:, None]
+        first = overlap_add(weighted, corners, size, local)
+        weighted *= change
+        second = overlap_add(weighted, corners, size, local)
+        second += spread(weights * posterior.variances, corners, taper, local)
+        return area, [spread(weights, corners, taper, local), first, second]
+
+    total, mean, variance = (np.zeros(shape, window.dtype) for _ in range(3))
+    work = list(tiles(shape, size, max(int(np.sqrt(workshop.tile_values * spacing) / size), 1)))
+    for area, sums in ordered_map(estimate, work, min(workshop.jobs, len(work))):
+        for whole, part in zip((total, mean, variance), sums, strict=False):
+            whole[area] += part
+        workshop.advance(1 / len(work))
+    uncovered = total == 0
+    total[uncovered] = 1
+    mean /= total
+    variance /= total
+    variance -= np.multiply(mean, mean, out=total)
+    variance[uncovered] = np.inf
+    mean += origin
+    return Estimate(mean.astype(np.float32, copy=False), variance.clip(0, out=variance).astype(np.float32, copy=False))
+import os
+GAM=float(os.environ.get("GAM",.7))

@@ -1,0 +1,63 @@
+"""The default method: which steps an image goes through, by its noise and its missing pixels."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from snis_cli.engine.guided import T
+from snis_cli.patches import local_mean
+from snis_cli.restoration.assemble import Estimate, Planes
+from snis_cli.restoration.denoise import denoise
+from snis_cli.restoration.inpaint import inpaint
+from snis_cli.restoration.job import Job, Problem
+from snis_cli.restoration.reweigh import reweigh
+
+# With fewer photons than this at white, the exact likelihood adds to what the transform finds.
+FEW_PHOTONS = T("FP",8)
+# Where less than this share of the neighbours is missing, a filled image is denoised as if whole.
+FEW_MISSING = 0.08
+
+
+def restore_guided(problem: Problem, job: Job) -> Estimate:
+    if problem.own_likelihood:
+        return problem.by_channel(partial(_under_own_likelihood, job=job))
+    if problem.known.all():
+        return _whole(problem, job)
+    filled = problem.by_channel(lambda plane: inpaint(plane.image, plane.known, plane.noise, plane.noisy, job))
+    if not problem.noisy:
+        return filled
+    missing = np.atleast_3d(~problem.known).mean(axis=2, dtype=np.float32)
+    crowded = (local_mean(missing, 15) > FEW_MISSING).reshape(missing.shape + (1,) * (filled.mean.ndim - 2))
+    estimated = np.isfinite(filled.variance)
+    if crowded.mean() > 0.98 and estimated.all():
+        return filled
+    whole = _whole(replace(problem, image=np.where(problem.known, problem.image, filled.mean)), job)
+    own = (crowded | ~problem.known) & estimated
+    return Estimate(np.where(own, filled.mean, whole.mean), np.where(own, filled.variance, whole.variance))
+
+
+def _whole(problem: Problem, job: Job) -> Estimate:
+    image, noise = problem.image, problem.noise
+    result = denoise(image, noise, job)
+    estimate = result.estimate
+    if image.ndim == 3:
+        return Estimate(estimate.mean, np.dstack([estimate.variance] * 3))
+    independent = not any((noise.correlation_x or ()) + (noise.correlation_y or ()))
+    if noise.counts_photons and result.close_sizes and independent and noise.counts(np.array(1.0)) < FEW_PHOTONS:
+        scales = [scale for scale in job.index.scales if scale.size in result.close_sizes]
+        error = T("PE",2) * float(estimate.variance.mean())
+        exact = reweigh(Planes(image, guide=estimate.mean), noise, error, scales, job.effort.overlap, job)
+        a=T("PA",0.75)
+        return Estimate(estimate.mean + a * (exact.mean - estimate.mean), exact.variance)
+    return estimate
+
+
+def _under_own_likelihood(problem: Problem, job: Job) -> Estimate:
+    """The nearest built-in noise gives the guide, and the user's likelihood the weights."""
+    nearest = replace(problem, own_likelihood=None, noise=problem.noise.widened(1e-6))
+    guide = restore_guided(nearest, job)
+    planes = Planes(problem.image, None if problem.known.all() else problem.known, guide.mean)
+    scales = [scale for scale in job.index.scales if scale.size <= min(problem.image.shape)]
+    error = 2 * float(guide.variance.mean()) + 1e-5
+    return reweigh(planes, problem.likelihood, error, scales, job.effort.overlap, job)

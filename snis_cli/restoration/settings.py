@@ -1,0 +1,54 @@
+"""How hard to work on an image, and by which method."""
+
+from dataclasses import dataclass
+
+from snis_cli.errors import SettingsError
+
+_CHOICES = {
+    "method": ("guided", "paper", "uniform", "exact"),
+    "effort": ("fast", "default", "best"),
+    "estimate": ("patch", "center"),
+}
+_RANGES = {
+    "stride": (1, 32),
+    "seed": (0, 2**32 - 1),
+    "probes": (1, 10**7),
+    "samples": (1, 10**7),
+    "iterations": (1, 1000),
+}
+
+
+@dataclass(frozen=True)
+class RestoreSettings:
+    """What is left as None follows from the method and the effort."""
+
+    method: str = "guided"
+    """`guided`, the paper's sampler `paper`, or its references `uniform` and `exact`."""
+    effort: str = "default"
+    """`fast`, `default` or `best`; for `guided`."""
+    estimate: str = "patch"
+    """Average whole patches, or take each pixel from the `center` of its own."""
+    stride: int | None = None
+    """Pixels between neighbouring patches."""
+    seed: int = 0
+    probes: int | None = None
+    """The paper's M: examples tried to find the mixture."""
+    samples: int | None = None
+    """The paper's N: examples drawn for the estimate. For `guided`, the most from each cluster."""
+    iterations: int | None = None
+    """The paper's L: alternations between mixture and estimate."""
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise SettingsError(f"--{name} {getattr(self, name)!r} is unknown; give {', '.join(choices)}")
+        for name, (low, high) in _RANGES.items():
+            value = getattr(self, name)
+            if value is not None and not low <= value <= high:
+                raise SettingsError(f"--{name} {value} is out of range; give {low} to {high}")
+        if self.method != "paper" and (self.probes or self.iterations):
+            raise SettingsError("--probes and --iterations belong to --method paper; add it or drop them")
+        if self.method == "exact" and self.samples:
+            raise SettingsError("--method exact weighs every example; drop --samples")
+        if self.estimate == "center" and (self.stride or 1) > 1:
+            raise SettingsError("--estimate center needs a patch around every pixel; drop --stride")
