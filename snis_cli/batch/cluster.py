@@ -19,8 +19,12 @@ def run_on_cluster(tasks: Sequence[Task], job: Job, address: str) -> Iterator[tu
         raise SettingsError("--scheduler needs Dask; run: pip install 'snis-cli[dask]'") from error
     dask: Any = distributed  # Most of its functions have no annotations.
     try:
+        dask.comm.get_address_host_port(address)  # A client given a malformed address hangs at exit.
+    except ValueError as error:
+        raise SettingsError(f"--scheduler {address} is no address; give one like tcp://HOST:8786") from error
+    try:
         client = dask.Client(address, set_as_default=False)
-    except (OSError, ValueError) as error:
+    except (OSError, RuntimeError, ValueError) as error:
         raise SnisError(
             f"{address}: no Dask scheduler answers there; start one with 'dask scheduler', "
             "and give the address that it prints"

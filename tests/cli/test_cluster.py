@@ -53,3 +53,8 @@ def test_a_scheduler_that_does_not_answer_is_one_line():
     with dask.config.set({"distributed.comm.timeouts.connect": "200ms"}):
         line = refusal(f"restore in -o out --quiet --scheduler {address} {QUICK}", status=1)
     assert address in line and "dask scheduler" in line
+
+
+def test_a_malformed_address_is_a_usage_error():
+    write_noisy("in", 1)
+    assert "--scheduler" in refusal(f"restore in -o out --quiet --scheduler tcp://127.0.0.1:port {QUICK}")

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from cli.harness import clean, contents, noisy, read, refusal, rms, snis, write
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
+
 from snis_cli.index.store import open_index
 
 GREY = np.full((64, 64), 128, np.uint8)

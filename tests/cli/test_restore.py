@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from cli.harness import QUICK, clean, contents, noisy, read, refusal, rms, snis, write
+
 from snis_cli.index.store import open_index
 from snis_cli.noise.model import Noise
 from snis_cli.restoration.restore import restore
