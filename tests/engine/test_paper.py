@@ -46,7 +46,7 @@ def test_the_sampler_converges_to_the_posterior(kind, masked, central):
     errors = [oracle.error(posterior, kind, observed) for posterior in found]
     assert errors[0] > errors[1] > errors[2]
     assert errors[2] < (4e-3 if kind == "none" else 1e-3)
-    np.testing.assert_allclose(found[2].variances, oracle.posterior(kind, observed)[1], atol=2e-4)
+    assert np.abs(found[2].variances - oracle.posterior(kind, observed)[1]).mean() < 1e-4
 
 
 def test_draws_that_far_outnumber_the_probes_are_weighted_rightly():
