@@ -7,7 +7,6 @@ from functools import cache
 from itertools import pairwise
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from snis_cli.arrays import Array, Floats, Ints
 
@@ -51,9 +50,10 @@ def extract(plane: Array, corners: Ints, size: int) -> Array:
     """The patches at `corners`, one a row, in the plane's own type."""
     plane = np.ascontiguousarray(plane)
     # Seen as one item, a row of a patch is copied in one move and not pixel by pixel.
-    runs = sliding_window_view(plane.reshape(-1), size).view(f"V{size * plane.itemsize}")[:, 0]
-    starts = corners.reshape(-1, 1) + np.arange(size) * plane.shape[1]
-    return runs[starts].view(plane.dtype).reshape(-1, size * size)
+    width, item = plane.shape[1], plane.itemsize
+    count = plane.size - (size - 1) * (width + 1)
+    every_patch: Array = np.ndarray((count, size), f"V{size * item}", plane, strides=(item, width * item))
+    return every_patch[corners.ravel()].view(plane.dtype).reshape(-1, size * size)
 
 
 def overlap_add(patches: Floats, corners: Ints, size: int, shape: tuple[int, ...]) -> Floats:

@@ -6,7 +6,7 @@ In a cluster's own axes, example `z_j` stands for `Normal(a z_j, h)`, with `h = 
 
 import copy
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -44,14 +44,13 @@ class Guided:
     def __init__(self, scale: Scale, sigma: float, search: Search, smoothing: Smoothing = Smoothing()) -> None:  # noqa: B008
         self._scale, self._variance, self._search, self._smoothing = scale, float(sigma) ** 2, search, smoothing
         self._propose = Proposal(scale, self._variance, search)
-        self._prepared: dict[int, _Cluster] = {}
+        self._prepared: dict[int, _Gaussian | _SmoothedExamples] = {}
         self._bytes = 0
 
-    def varied(self, examples: int, smoothing: Smoothing) -> "Guided":
-        """The same proposal, with another budget and smoothing."""
+    def smoothed(self, smoothing: Smoothing) -> "Guided":
+        """The same proposal, with another smoothing."""
         other = copy.copy(self)
-        other._search, other._smoothing = replace(self._search, examples=examples), smoothing
-        other._prepared, other._bytes = {}, 0
+        other._smoothing, other._prepared, other._bytes = smoothing, {}, 0
         return other
 
     def __call__(self, observed: Observed) -> Posterior:
@@ -62,70 +61,101 @@ class Guided:
             mixture.add(rows, self._cluster(cluster).posterior(observed.patches[rows]))
         return mixture.posterior()
 
-    def _cluster(self, number: int) -> "_Cluster":
+    def _cluster(self, number: int) -> "_Gaussian | _SmoothedExamples":
         cluster = self._prepared.get(number)
         if cluster is None:
-            cluster = _Cluster(self._scale, number, self._variance, self._search.examples, self._smoothing)
+            if self._smoothing.width == 1:
+                cluster = _Gaussian(self._scale, number, self._variance, self._smoothing)
+            else:
+                cluster = _SmoothedExamples(self._scale, number, self._variance, self._search.examples, self._smoothing)
             if self._bytes < CACHE_BYTES:
                 self._prepared[number] = cluster
-                self._bytes += cluster.table.nbytes
+                self._bytes += cluster.bytes
         return cluster
 
 
-class _Cluster:
-    """One cluster, with everything worked out that does not depend on the patch."""
+class _Gaussian:
+    """A cluster at width 1, with everything worked out that does not depend on the patch."""
 
-    def __init__(self, scale: Scale, number: int, noise: float, budget: int, smoothing: Smoothing) -> None:
-        gaussians, pixels = scale.clusters, scale.size**2
-        spectrum = gaussians.variances[number]
+    def __init__(self, scale: Scale, number: int, noise: float, smoothing: Smoothing) -> None:
+        clusters = scale.clusters
+        spectrum = clusters.variances[number]
         rank = max(int(np.count_nonzero(spectrum >= smoothing.negligible * noise)), 1)
-        rest = float(spectrum[rank:].sum() + gaussians.remainders[number]) / max(pixels - rank, 1)
-        spectrum = spectrum[:rank]
-        self._mean, self._basis = gaussians.means[number], gaussians.bases[number, :rank]
-        self._rest_precision, self._rest_kept = 1 / (rest + noise), rest / (rest + noise)
+        others = scale.size**2 - rank
+        rest = float(spectrum[rank:].sum() + clusters.remainders[number]) / max(others, 1)
+        self.spectrum, self.mean, self.basis = spectrum[:rank], clusters.means[number], clusters.bases[number, :rank]
+        self.rest_precision, self.rest_kept = 1 / (rest + noise), rest / (rest + noise)
+        self.precision = 1 / (self.spectrum + noise)
+        self.kept = self.spectrum * self.precision
+        self.variance = noise * (float(self.kept.sum()) + others * self.rest_kept)
+        log_volume = others * math.log(rest + noise) - float(np.log(self.precision).sum())
+        self.constant = math.log(clusters.shares[number]) - 0.5 * log_volume
+        self.bytes = 0
 
-        # Row 0 is the smoothed examples and row 1 the cluster's Gaussian, which is width 1.
-        width = smoothing.width_of(scale, number)
-        kernels = np.array([[width], [1]], np.float32) * spectrum
-        self._precisions = 1 / (kernels + noise)
-        self._kept = kernels * self._precisions
-        self._variances = noise * (self._kept.sum(axis=1) + (pixels - rank) * self._rest_kept)
-        log_volumes = -np.log(self._precisions).sum(axis=1) + (pixels - rank) * math.log(rest + noise)
-        priors = gaussians.shares[number] * np.array([1 - smoothing.unseen, smoothing.unseen + 1e-300])
-        self._constants = (np.log(priors) - 0.5 * log_volumes).astype(np.float32)
-        self._pull = noise * self._precisions[0]
+    def project(self, patches: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """The patches less the mean, their coordinates, the squares of those, and `log m_k Normal(y)`."""
+        centred = patches - self.mean
+        coordinates = centred @ self.basis.T
+        squares = coordinates * coordinates
+        distances = squares @ (self.precision - self.rest_precision) + squared_norms(centred) * self.rest_precision
+        return centred, coordinates, squares, self.constant - 0.5 * distances
 
-        if smoothing.width is None:
-            # The examples need only resolve the nats that lie between the kernel and the cluster.
-            nats = 0.5 * float(log_volumes[1] - log_volumes[0])
-            budget = min(budget, int(T("NB",40) * math.exp(min(nats*T("NS",.7), 20))))
-        corners, shares = scale.members(number, budget)
-        self.table = np.empty((len(corners), rank + 3), np.float32)
-        centres = self.table[:, 1:-2]
-        np.matmul(scale.patches(corners) - self._mean, math.sqrt(1 - width) * self._basis.T, out=centres)
-        squares = centres * centres
-        self.table[:, 0] = np.log(shares) - 0.5 * (squares @ self._precisions[0])
-        self.table[:, -2] = squares @ self._pull**2
-        self.table[:, -1] = 1
+    def rebuild(self, estimates: Floats, centred: Floats, coordinates: Floats) -> Floats:
+        """Patches from estimated coordinates; the directions outside the basis shrink alike. Spoils `centred`."""
+        centred *= self.rest_kept
+        centred += self.mean
+        centred += (estimates - self.rest_kept * coordinates) @ self.basis
+        return centred
 
     def posterior(self, patches: Floats) -> Posterior:
-        centred = patches - self._mean
-        coordinates = centred @ self._basis.T
-        squares = coordinates * coordinates
-        outside = (squared_norms(centred) - squares.sum(axis=1)) * self._rest_precision
-        log_weights = self._constants[:, None] - 0.5 * (self._precisions @ squares.T + outside)
+        centred, coordinates, _, log_evidence = self.project(patches)
+        variances = np.full(len(patches), self.variance / patches.shape[1], np.float32)
+        return Posterior(self.rebuild(coordinates * self.kept, centred, coordinates), variances, log_evidence)
 
-        queries = np.ones((len(patches), len(self._basis) + 1), np.float32)
-        np.multiply(coordinates, self._precisions[0], out=queries[:, 1:])
-        log_total, moments = weigh(queries, self.table[:, :-2], self.table[:, 1:])
+
+class _SmoothedExamples:
+    """A cluster's examples at a width below 1, mixed with its Gaussian for the patches that they lack."""
+
+    def __init__(self, scale: Scale, number: int, noise: float, budget: int, smoothing: Smoothing) -> None:
+        gaussian = self._gaussian = _Gaussian(scale, number, noise, smoothing)
+        width = smoothing.width_of(scale, number)
+        self._precision = 1 / (width * gaussian.spectrum + noise)
+        self._pull = noise * self._precision
+        self._variance = gaussian.variance - noise * float((gaussian.kept - 1 + self._pull).sum())
+        # How much narrower the kernel is than the cluster, under this noise: what the examples must resolve.
+        nats = 0.5 * float(np.log(self._precision / gaussian.precision).sum())
+        self._odds = nats + math.log((1 - smoothing.unseen) / (smoothing.unseen + 1e-30))
+        self._log_unseen = math.log(smoothing.unseen + 1e-30)
+        if smoothing.width is None:
+            budget = min(budget, int(T("NB",40) * math.exp(min(nats*T("NS",.7), 20))))
+
+        corners, shares = scale.members(number, budget)
+        # Columns: log weight, the centres `a z_j`, their squared length as the estimate scales them, and 1.
+        self._table = np.empty((len(corners), len(gaussian.basis) + 3), np.float32)
+        examples = scale.patches(corners)
+        examples -= gaussian.mean
+        centres = np.matmul(examples, math.sqrt(1 - width) * gaussian.basis.T, out=self._table[:, 1:-2])
+        squares = centres * centres
+        self._table[:, 0] = np.log(shares) - 0.5 * (squares @ self._precision)
+        self._table[:, -2] = squares @ self._pull**2
+        self._table[:, -1] = 1
+        self.bytes = self._table.nbytes
+
+    def posterior(self, patches: Floats) -> Posterior:
+        gaussian = self._gaussian
+        centred, coordinates, squares, log_gaussian = gaussian.project(patches)
+        queries = np.ones((len(patches), len(gaussian.basis) + 1), np.float32)
+        np.multiply(coordinates, self._precision, out=queries[:, 1:])
+        log_total, moments = weigh(queries, self._table[:, :-2], self._table[:, 1:])
         pulled = moments[:, :-1] * self._pull
-        variances = np.maximum(moments[:, -1] - squared_norms(pulled), 0) + self._variances[0]
+        estimates = pulled + coordinates * (1 - self._pull)
+        variances = np.maximum(moments[:, -1] - squared_norms(pulled), 0) + self._variance
 
-        log_evidence = np.logaddexp(log_weights[0] + log_total, log_weights[1])
-        unseen = np.exp(np.maximum(log_weights[1] - log_evidence, -30))
-        apart = coordinates * (self._kept[1] - self._kept[0]) - pulled
-        variances += unseen * (self._variances[1] - variances + (1 - unseen) * squared_norms(apart))
-        estimates = pulled + coordinates * (self._kept[0] - self._rest_kept) + unseen[:, None] * apart
-        means = estimates @ self._basis
-        means += self._mean + self._rest_kept * centred
-        return Posterior(means, variances / patches.shape[1], log_evidence)
+        log_odds = log_total + self._odds - 0.5 * (squares @ (self._precision - gaussian.precision))
+        surplus = np.logaddexp(log_odds, 0)
+        unseen = np.exp(-np.minimum(surplus, 30))
+        apart = coordinates * gaussian.kept - estimates
+        variances += unseen * (gaussian.variance - variances + (1 - unseen) * squared_norms(apart))
+        estimates += unseen[:, None] * apart
+        means = gaussian.rebuild(estimates, centred, coordinates)
+        return Posterior(means, variances / patches.shape[1], log_gaussian + surplus + self._log_unseen)

@@ -34,7 +34,7 @@ def weigh(observed: Floats, examples: Floats, values: Floats) -> tuple[Floats, F
 
 
 def squared_norms(rows: Floats) -> Floats:
-    return np.asarray(np.einsum("...d,...d->...", rows, rows))
+    return np.asarray(np.vecdot(rows, rows))
 
 
 def moment_values(examples: Floats) -> Floats:

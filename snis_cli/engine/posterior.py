@@ -17,6 +17,8 @@ class Observed:
     known: Bools | None = None
     guide: Floats | None = None
     """An earlier estimate of the same patches."""
+    positions: Ints | None = None
+    """Where each patch lies in its plane. Random draws follow from this, and so not from the tiling."""
 
 
 @dataclass(frozen=True)

@@ -39,6 +39,7 @@ class GaussianScores:
         relief = np.sqrt(np.maximum(0.5 / rest[:, None] - 0.5 / main, 0))
         axes = gaussians.bases[run, :rank] * relief[:, :, None]
         self._axes = axes.reshape(-1, pixels).T
+        self._ones = np.ones(rank, np.float32)
         self._centres = (axes @ means[:, :, None]).ravel()
         self._linear, self._quadratic = (means / rest[:, None]).T, -0.5 / rest
         log_determinant = np.log(main).sum(axis=1) + (pixels - rank) * np.log(rest)
@@ -49,7 +50,8 @@ class GaussianScores:
         for start in range(0, len(patches), BLOCK):
             along = patches[start : start + BLOCK] @ self._axes
             along -= self._centres
-            scores[start : start + BLOCK] += squared_norms(along.reshape(len(along), scores.shape[1], -1))
+            along *= along
+            scores[start : start + BLOCK] += (along.reshape(-1, len(self._ones)) @ self._ones).reshape(len(along), -1)
         return np.asarray(scores)
 
 

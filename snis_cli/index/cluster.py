@@ -1,6 +1,7 @@
 """Split patches into clusters: k-means, then classification-EM (Celeux and Govaert, 1992)."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -47,7 +48,7 @@ def _main_axes(centred: Floats) -> Floats:
     return np.asarray(damp @ vectors[:, ::-1][:, :DIMENSIONS], np.float32)
 
 
-def _kmeans(points: Floats, count: int, seed: int):
+def _kmeans(points: Floats, count: int, seed: int) -> Any:
     from sklearn.cluster import KMeans
     from threadpoolctl import threadpool_limits
 

@@ -42,7 +42,6 @@ class Collection:
     """For each crop, the number of its image."""
     white: float
     images: int
-    shortest_side: int
 
 
 def collect(
@@ -90,7 +89,6 @@ def collect(
         sources=np.array([crop.source for crop in kept]),
         white=float(np.sort(whites)[len(whites) // 2]),
         images=len(brightest),
-        shortest_side=max(min(crop.pixels.shape) for crop in kept),
     )
 
 
@@ -135,7 +133,7 @@ def _pack(kept: list[_Crop], whites: Floats, margin: int, square: bool) -> tuple
         places.append((top, left))
         left += crop.pixels.shape[1]
         height = max(height, top + crop.pixels.shape[0])
-    shape = (max(height, width),) * 2 if square else (height, width)
+    shape = (max(height, width),) * 2 if square else (max(height, margin + 1), width)
     values = np.full(shape, np.nan, np.float32)
     crops, owned = np.full(shape, -1, np.int32), np.zeros(shape, bool)
     for number, (crop, (top, left)) in enumerate(zip(kept, places, strict=True)):

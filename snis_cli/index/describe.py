@@ -6,7 +6,7 @@ import numpy as np
 
 from snis_cli.arrays import Array
 from snis_cli.errors import SnisError
-from snis_cli.index.model import Index
+from snis_cli.index.model import FITTED_EXAMPLES, Index
 from snis_cli.index.store import FORMAT, REBUILD
 
 SHOWN_EXAMPLES = 3
@@ -36,11 +36,9 @@ def describe(index: Index) -> dict[str, Any]:
 
 def verify(index: Index) -> None:
     """Beyond the digest that opening checks: every cluster's Gaussian describes its examples."""
-    from snis_cli.index.build import FIT_EXAMPLES
-
     for scale in index.scales:
         for cluster, (mean, basis) in enumerate(zip(scale.clusters.means, scale.clusters.bases, strict=True)):
-            corners, shares = scale.members(cluster, FIT_EXAMPLES)
+            corners, shares = scale.members(cluster, FITTED_EXAMPLES)
             centred = np.allclose(shares @ scale.patches(corners), mean, atol=2e-3)
             if not centred or not np.allclose(basis @ basis.T, np.eye(len(basis)), atol=2e-3):
                 raise SnisError(f"cluster {cluster} of size {scale.size} does not match its examples; {REBUILD}")

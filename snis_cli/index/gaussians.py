@@ -1,6 +1,6 @@
 """The Gaussian that summarises a cluster."""
 
-from collections.abc import Iterable
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -8,35 +8,45 @@ from snis_cli.arrays import Floats
 from snis_cli.index.model import Gaussians
 from snis_cli.index.schema import as_stored
 
-Moments = tuple[float, Floats, Floats]
-"""Total weight, mean and covariance."""
+RANK = 96
 
 
-def moments(patches: Floats, weights: Floats) -> Moments:
-    total = float(weights.sum(dtype=np.float64))
-    shares = weights / np.float32(total)
+@dataclass(frozen=True)
+class Moments:
+    weight: float
+    mean: Floats
+    covariance: Floats
+
+
+def moments(weight: float, patches: Floats, shares: Floats) -> Moments:
     mean = shares @ patches
     spread = (patches - mean) * np.sqrt(shares)[:, None]
-    return total, mean, spread.T @ spread
+    return Moments(weight, mean, spread.T @ spread)
 
 
 def pooled(parts: list[Moments]) -> Moments:
     """The moments of several clusters taken together."""
-    weights = np.array([weight for weight, _, _ in parts], np.float32)
-    total, mean, between = moments(np.array([mean for _, mean, _ in parts]), weights)
-    return total, mean, between + sum(weight / total * covariance for weight, _, covariance in parts)
+    total = sum(part.weight for part in parts)
+    shares = np.array([part.weight / total for part in parts], np.float32)
+    between = moments(total, np.array([part.mean for part in parts]), shares)
+    within = np.tensordot(shares, [part.covariance for part in parts], 1)
+    return Moments(total, between.mean, between.covariance + within)
 
 
-def diagonalised(clusters: Iterable[Moments], rank: int) -> Gaussians:
-    """Keep the `rank` main directions of each covariance."""
-    totals, means, bases, variances, remainders = [], [], [], [], []
-    for total, mean, covariance in clusters:
-        values, vectors = np.linalg.eigh(covariance)
-        values = np.maximum(values[::-1], 0)
-        totals.append(total)
-        means.append(mean)
-        bases.append(as_stored(vectors.T[::-1][:rank]))
-        variances.append(values[:rank])
-        remainders.append(values[rank:].sum())
-    shares = np.array(totals) / sum(totals)
-    return Gaussians(*(np.array(part, np.float32) for part in (shares, means, bases, variances, remainders)))
+def diagonalised(clusters: list[Moments]) -> Gaussians:
+    """Keeps the main directions of each covariance. The shares are still the weights."""
+    values, vectors = np.linalg.eigh([cluster.covariance for cluster in clusters])
+    values = np.maximum(values[:, ::-1], 0)
+    return Gaussians(
+        shares=np.array([cluster.weight for cluster in clusters], np.float32),
+        means=np.array([cluster.mean for cluster in clusters]),
+        bases=as_stored(vectors.transpose(0, 2, 1)[:, ::-1][:, :RANK]),
+        variances=values[:, :RANK],
+        remainders=values[:, RANK:].sum(axis=1),
+    )
+
+
+def joined(parts: list[Gaussians]) -> Gaussians:
+    arrays = [np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Gaussians)]
+    shares, *rest = map(np.ascontiguousarray, arrays)
+    return Gaussians(shares / shares.sum(), *rest)

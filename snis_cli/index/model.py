@@ -12,6 +12,8 @@ MAX_PATCH_SIZE = 32
 MAX_SIZES = 4
 MAX_CLUSTERS = 4096
 MAX_PATCHES = 50_000_000
+# A cluster's Gaussian is fitted to this many of its first examples.
+FITTED_EXAMPLES = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +38,9 @@ class Sheet:
         return (self.low + self.step * np.arange(int(self.codes.max()) + 1)).astype(np.float32)
 
     def patches(self, corners: Ints, size: int) -> Floats:
-        values = extract(self.pixels, corners, size).astype(np.float32)
-        values *= self.step
-        values += self.low
+        values = np.multiply(extract(self.pixels, corners, size), self.step, dtype=np.float32)
+        if self.low:
+            values += self.low
         return values
 
 
@@ -61,6 +63,12 @@ class Gaussians:
     remainders: Floats
     """(K,), the variance in all other directions together."""
 
+    @cached_property
+    def pixel_variances(self) -> Floats:
+        """(K, D), the diagonal of each covariance."""
+        main = [variances @ basis**2 for variances, basis in zip(self.variances, self.bases, strict=True)]
+        return np.asarray(main + self.remainders[:, None] / self.means.shape[1])
+
 
 @dataclass(frozen=True, eq=False)
 class Scale:
@@ -80,8 +88,15 @@ class Scale:
     branches: Gaussians
     novelty: Floats
     """(K,), the share of a cluster's variance that lies between an unseen patch and its nearest example."""
+    gap_ratio: float
+    """The squared distance to that nearest example, relative to a decoy's with the same statistics."""
     whiten: Floats | None = None
     """A matrix that every patch is seen through. Set while restoring, never stored."""
+
+    @property
+    def examples_recur(self) -> bool:
+        """Whether the examples know more about each other than their clusters' Gaussians do."""
+        return self.gap_ratio < 0.72
 
     def members(self, cluster: int, limit: int | None = None) -> tuple[Ints, Floats]:
         """Corners of up to `limit` examples of a cluster, and their shares of it."""

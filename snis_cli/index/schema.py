@@ -30,11 +30,13 @@ def to_arrays(index: Index) -> tuple[dict[str, Any], dict[str, Array]]:
             "corners": scale.corners.astype("<u4"),
             "weights": scale.weights.astype("<f4"),
             "novelty": scale.novelty.astype("<f4"),
+            "gap_ratio": np.array([scale.gap_ratio], "<f4"),
             "cluster_starts": scale.cluster_starts.astype("<u4"),
             "branch_starts": scale.branch_starts.astype("<u4"),
         }
         for level, gaussians in (("cluster", scale.clusters), ("branch", scale.branches)):
-            parts |= {f"{level}_{name}": array.astype("<f4") for name, array in vars(gaussians).items()}
+            for name in ("shares", "means", "variances", "remainders"):
+                parts[f"{level}_{name}"] = getattr(gaussians, name).astype("<f4")
             parts[f"{level}_bases"] = np.round(gaussians.bases * AXIS_UNIT).astype("<i2")
         arrays |= {f"p{scale.size}_{name}": array for name, array in parts.items()}
     return facts, arrays
@@ -108,4 +110,5 @@ def _scale(sheet: Sheet, size: int, arrays: dict[str, Array]) -> Scale:
         branch_starts=branch_starts,
         branches=gaussians("branch", len(branch_starts) - 1),
         novelty=floats("novelty", (clusters,), 0, 1),
+        gap_ratio=float(floats("gap_ratio", (1,), 0)[0]) if f"p{size}_gap_ratio" in arrays else 0.5,
     )

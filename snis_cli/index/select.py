@@ -1,16 +1,25 @@
 """Choose which patches of the sheet become examples."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from snis_cli.arrays import Array, Floats, Ints
+from snis_cli.arrays import Array, Bools, Floats, Ints
 from snis_cli.index.collect import Collection
 from snis_cli.patches import window_sums
 
 
-def select_patches(
-    collection: Collection, size: int, budget: int, rng: np.random.Generator
-) -> tuple[Ints, Floats, Array]:
-    """Corners and weights of at most `budget` distinct patches, and which of them recur.
+@dataclass(frozen=True, eq=False)
+class Selection:
+    size: int
+    corners: Ints
+    weights: Floats
+    recurring: Bools
+    """Whether the patch has an exact copy."""
+
+
+def select_patches(collection: Collection, size: int, budget: int, rng: np.random.Generator) -> Selection:
+    """At most `budget` distinct patches.
 
     Copies merge into one heavier example. Beyond the budget, flat patches are
     thinned first, and those that stay carry the weight of the rest.
@@ -35,7 +44,7 @@ def select_patches(
         kept, threshold = order[:budget], priority[order[budget]]
         corners, copies = corners[kept], copies[kept]
         weights = np.maximum(weights[kept], threshold / interest[kept])
-    return corners, weights.astype(np.float32), copies > 1
+    return Selection(size, corners, weights.astype(np.float32), copies > 1)
 
 
 def _fingerprints(pixels: Array, size: int) -> Array:

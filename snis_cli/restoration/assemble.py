@@ -105,9 +105,10 @@ def assemble(engine: Engine, planes: Planes, layout: Layout, workshop: Workshop)
             corners = corners[window_sums(planes.wanted[area], size)[rows, columns]]
         if not len(corners):
             return area, []
+        positions = (corners // local[1] + tile[0].start) * shape[1] + corners % local[1] + tile[1].start
         patches = extract(planes.observed[area], corners, size)
         known, guide = (None if p is None else extract(p[area], corners, size) for p in (planes.known, planes.guide))
-        posterior = engine(Observed(patches, known, guide))
+        posterior = engine(Observed(patches, known, guide, positions))
         weights = np.ones(len(corners), window.dtype)
         if layout.confidence is not None:
             weights = (1 + posterior.variances / np.float32(layout.confidence)) ** np.float32(-GAM)

@@ -11,7 +11,7 @@ from snis_cli.restoration.assemble import Estimate, Planes
 from snis_cli.restoration.denoise import denoise
 from snis_cli.restoration.inpaint import inpaint
 from snis_cli.restoration.job import Job, Problem
-from snis_cli.restoration.reweigh import reweigh
+from snis_cli.restoration.reweigh import Round, reweigh
 
 # With fewer photons than this at white, the exact likelihood adds to what the transform finds.
 FEW_PHOTONS = T("FP",8)
@@ -42,12 +42,12 @@ def _whole(problem: Problem, job: Job) -> Estimate:
     result = denoise(image, noise, job)
     estimate = result.estimate
     if image.ndim == 3:
-        return Estimate(estimate.mean, np.dstack([estimate.variance] * 3))
+        return estimate
     independent = not any((noise.correlation_x or ()) + (noise.correlation_y or ()))
     if noise.counts_photons and result.close_sizes and independent and noise.counts(np.array(1.0)) < FEW_PHOTONS:
         scales = [scale for scale in job.index.scales if scale.size in result.close_sizes]
         error = T("PE",2) * float(estimate.variance.mean())
-        exact = reweigh(Planes(image, guide=estimate.mean), noise, error, scales, job.effort.overlap, job)
+        exact = reweigh(Planes(image, guide=estimate.mean), noise, Round(scales, error), job)
         a=T("PA",0.75)
         return Estimate(estimate.mean + a * (exact.mean - estimate.mean), exact.variance)
     return estimate
@@ -60,4 +60,4 @@ def _under_own_likelihood(problem: Problem, job: Job) -> Estimate:
     planes = Planes(problem.image, None if problem.known.all() else problem.known, guide.mean)
     scales = [scale for scale in job.index.scales if scale.size <= min(problem.image.shape)]
     error = 2 * float(guide.variance.mean()) + 1e-5
-    return reweigh(planes, problem.likelihood, error, scales, job.effort.overlap, job)
+    return reweigh(planes, problem.likelihood, Round(scales, error), job)

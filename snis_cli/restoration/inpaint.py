@@ -1,18 +1,23 @@
 """Missing pixels: a smooth first fill, then rounds of proposing from the fill and weighing what is known."""
 
+import math
+
 import numpy as np
 
 from snis_cli.arrays import Bools, Floats
 from snis_cli.engine.guided import T
-from snis_cli.noise.likelihood import Likelihood
+from snis_cli.index.model import Scale
+from snis_cli.noise.model import Noise
 from snis_cli.patches import local_mean
 from snis_cli.restoration.assemble import Estimate, Planes
 from snis_cli.restoration.job import Job
-from snis_cli.restoration.reweigh import reweigh
+from snis_cli.restoration.reweigh import Round, reweigh
 
 # A pixel with nothing known within this distance lies inside a hole.
 REACH = 4
 MAX_RINGS = 10
+# Known pixels that it takes to tell one example from another.
+ENOUGH_KNOWN = 24
 
 
 def smooth_fill(plane: Floats, known: Bools) -> Floats:
@@ -41,17 +46,17 @@ def _halve(plane: Floats) -> Floats:
     return np.asarray(even[::2, ::2] + even[1::2, ::2] + even[::2, 1::2] + even[1::2, 1::2]) / 4
 
 
-def inpaint(plane: Floats, known: Bools, likelihood: Likelihood, noisy: bool, job: Job) -> Estimate:
+def inpaint(plane: Floats, known: Bools, noise: Noise, noisy: bool, job: Job) -> Estimate:
     """Estimates every pixel that shares a patch with a missing one; the variance is infinite elsewhere."""
     scales = [scale for scale in job.index.scales if scale.size <= min(plane.shape)]
+    largest, scales = scales[-1:], _useful(scales, float(known.mean()) * _clarity(plane[known], noise))
     guide = smooth_fill(plane, known)
     error = _fill_error(plane, known)
     reached = _near(known)
-    rounds = job.effort.fill_rounds
+    rounds = int(T('RO',job.effort.fill_rounds))
     for number, factor in enumerate(np.geomspace(T("G0",2), T("G1",0.5), rounds), 1):
-        overlap = job.effort.overlap * (T("OL",1) if number == rounds else T("OE",0.4))
         planes = Planes(np.where(known, plane, 0), known, guide, ~known & reached)
-        estimate = reweigh(planes, likelihood, factor * error, scales, overlap, job)
+        estimate = reweigh(planes, noise, Round(scales if number == rounds else scales[-1:], factor * error, number == rounds), job)
         guide = np.where(reached & (noisy | ~known), estimate.mean, guide)
     variance = np.where(reached, estimate.variance, plane[known].var())
 
@@ -61,9 +66,25 @@ def inpaint(plane: Floats, known: Bools, likelihood: Likelihood, noisy: bool, jo
             break
         guide, ring = smooth_fill(guide, reached), _near(reached) & ~reached
         planes = Planes(guide, reached, guide, ring)
-        guide = np.where(ring, reweigh(planes, likelihood, error, scales[-1:], job.effort.overlap, job).mean, guide)
+        guide = np.where(ring, reweigh(planes, noise, Round(largest, error), job).mean, guide)
         reached |= ring
     return Estimate(guide if reached.all() else smooth_fill(guide, reached), variance)
+
+
+def _clarity(values: Floats, noise: Noise) -> float:
+    """What a noisy pixel tells, as a share of the four bits or so that count in a clean one."""
+    variance = float(noise.variance(values.mean())) + 1e-12
+    return min(math.log2(max(values.var() / variance, 1)) / 4, 1)
+
+
+def _useful(scales: list[Scale], known_share: float) -> list[Scale]:
+    """A larger patch costs far more, and pays if a smaller one sees too little or is no easier to foretell."""
+    useful = scales[:1]
+    for scale in scales[1:]:
+        starved = known_share * useful[-1].size ** 2 < ENOUGH_KNOWN
+        if scale.examples_recur and (starved or scale.gap_ratio < useful[-1].gap_ratio):
+            useful.append(scale)
+    return useful
 
 
 def _near(pixels: Bools) -> Bools:

@@ -15,7 +15,9 @@ from snis_cli.restoration.effort import EFFORTS, Effort
 from snis_cli.restoration.settings import RestoreSettings
 
 # A small image costs little more with this many patches than with few: preparing clusters dominates.
-AFFORDABLE_PATCHES = 500
+AFFORDABLE_PATCHES = 300
+# A patch whose variance is below this share of the noise's gains no more say in the average.
+CONFIDENCE = 0.003
 # Noise this faint, as a share of the range, is left alone: float32 cannot weigh it.
 FAINTEST = 3e-4
 
@@ -69,11 +71,14 @@ class Job:
     def search(self) -> Search:
         return replace(self.effort.search, examples=self.settings.samples or self.effort.search.examples)
 
-    def layout(self, size: int, overlap: float, pixels: int, confidence: float) -> Layout:
-        """About `overlap` patches over each pixel, and more where that comes almost free."""
+    def layout(self, size: int, overlap: float, pixels: int, error: float) -> Layout:
+        """About `overlap` patches over each pixel, and more where that comes almost free.
+
+        `error` is the variance of the image that the patches are cut from.
+        """
         spacing = min(size * size / overlap, pixels * size / 8 / (AFFORDABLE_PATCHES * overlap))
         centres = self.settings.estimate == "center"
-        return Layout(size, max(round(spacing), 1), self.settings.stride, centres, confidence)
+        return Layout(size, max(round(spacing), 1), self.settings.stride, centres, CONFIDENCE * error)
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:

@@ -1,7 +1,4 @@
-"""A second pass: Wiener filters learnt from an image's own similar patches, as in NL-Bayes.
-
-Planes are (C, H, W), scaled so that the noise has variance 1. The first channel finds the groups.
-"""
+"""A second pass: Wiener filters learnt from an image's own similar patches, as in NL-Bayes."""
 
 from dataclasses import dataclass
 
@@ -9,77 +6,82 @@ import numpy as np
 
 from snis_cli.arrays import Floats, Ints
 from snis_cli.engine.kernel import squared_norms
-from snis_cli.engine.guided import T
-from snis_cli.noise.correlation import Lags, patch_whitening
 from snis_cli.parallel import ordered_map
 from snis_cli.patches import extract, grid, overlap_add, spread
 from snis_cli.restoration.assemble import Tile, Workshop, bell, tiles
+from snis_cli.restoration.even import EvenNoise
 
 TILE = 128
 BLOCK = 26
-REACH = int(T("REACH",14))
+REACH = 14
 GROUP = 32
+GROUPS_AT_ONCE = 128
 # Matching on a little of the noisy image too finds detail that the first estimate lost.
-RAW_SHARE = T("RAW",0.33)
+RAW_SHARE = 0.33
 # The same for a group's mean: the first estimate's is smoother, the noisy patches' unbiased.
-RAW_MEAN_SHARE = T("RM",0.25)
+RAW_MEAN_SHARE = 0.35
+# The first estimate holds some noise of its own, which a filter for slightly more noise makes up for.
+NOISE_FACTOR = 1.1
 
 
 @dataclass(frozen=True)
 class Pass:
     size: int
+    """For a grey image with a sigma of a tenth of its range."""
     stride: int
     """Between the patches that each gather a group."""
 
+    def suited_to(self, sigma: float, channels: int) -> "Pass":
+        """More noise needs larger patches; colour gets as many values from smaller ones."""
+        factor = float(np.clip((10 * sigma) ** 0.2, 0.8, 1.2)) * (0.8 if channels > 1 else 1)
+        return Pass(round(self.size * factor), round(self.stride * factor))
 
-def refine(noisy: Floats, pilot: Floats, plan: Pass, lags: tuple[Lags, Lags], workshop: Workshop) -> Floats:
-    """A better estimate than `pilot`; or `pilot` itself, for an image too small to hold groups."""
-    shape, size = noisy.shape[1:], plan.size
+
+def refine(
+    noisy: list[Floats], pilot: list[Floats], noises: list[EvenNoise], plan: Pass, workshop: Workshop
+) -> list[Floats]:
+    """A better estimate of each plane than `pilot`. The first plane finds the groups for all."""
+    plan = plan.suited_to(noises[0].sigma, len(noisy))
+    shape, size = noisy[0].shape, plan.size
     if min(shape) < size + 8:
-        workshop.advance(1)
-        return pilot
-    whitening = patch_whitening(*lags, size) if any(lags[0] + lags[1]) else None
-    taper = bell(size, 0.45)
+        return [plane.copy() for plane in pilot]
+    whitening, taper = noises[0].whitening(size), bell(size, 0.45)
     window = np.outer(taper, taper).ravel()
     anchors = [grid(length, size, plan.stride) for length in shape]
+    sigmas = np.array([noise.sigma for noise in noises], np.float32)[:, None, None]
+
+    def gather(planes: Floats, corners: Ints) -> Floats:
+        each = [whitening.apply(extract(plane, corners, size)) for plane in planes]
+        return (np.hstack(each) if len(each) > 1 else each[0]).reshape(*corners.shape, -1)
 
     def filter_tile(tile: Tile) -> tuple[tuple[slice, ...], Floats, Floats]:
         area = tuple(slice(max(span.start - REACH, 0), span.stop + size - 1 + REACH) for span in tile)
-        raw, smooth = (np.ascontiguousarray(planes[:, *area]) for planes in (noisy, pilot))
         rows, columns = (
             axis[(axis >= span.start) & (axis < span.stop)] - part.start
             for axis, span, part in zip(anchors, tile, area, strict=True)
         )
+        raw, smooth = (np.stack([plane[area] for plane in planes]) for planes in (noisy, pilot))
         # Taking out the tile's brightness spares float32 when the noise is faint.
         level = smooth.mean(axis=(1, 2), keepdims=True)
-        raw, smooth = raw - level, smooth - level
+        raw, smooth = (raw - level) / sigmas, (smooth - level) / sigmas
         members = similar_patches(smooth[0] + RAW_SHARE * (raw[0] - smooth[0]), rows, columns, size)
         sums = np.zeros_like(raw)
-        for corners in np.array_split(members, len(members) // 64 + 1):
-            groups = [np.stack([extract(plane, corners, size) for plane in planes], axis=1) for planes in (raw, smooth)]
-            if whitening:
-                groups = [(group.reshape(-1, size * size) @ whitening[0]) for group in groups]
-            if T("JOINT",1):
-                filtered = wiener(*(group.reshape(*corners.shape, -1) for group in groups))
-            else:
-                filtered = np.stack([wiener(*(group.reshape(*corners.shape, len(raw), -1)[:,:,c] for group in groups)) for c in range(len(raw))],axis=2)
-            filtered = filtered.reshape(-1, size * size)
-            if whitening:
-                filtered = filtered @ whitening[1]
-            filtered = (filtered * window).reshape(corners.size, len(raw), -1)
+        for corners in np.array_split(members, len(members) // GROUPS_AT_ONCE + 1):
+            filtered = wiener(gather(raw, corners), gather(smooth, corners)).reshape(corners.size, len(raw), -1)
             for channel, plane in enumerate(sums):
-                plane += overlap_add(filtered[:, channel], corners.ravel(), size, plane.shape)
+                patches = whitening.undo(filtered[:, channel]) * window
+                plane += overlap_add(patches, corners.ravel(), size, plane.shape)
         weights = spread(np.ones(members.size), members.ravel(), taper, raw.shape[1:])
-        return area, sums + level * weights, weights
+        return area, sums * sigmas + level * weights, weights
 
-    total, weight = np.zeros_like(noisy), np.zeros(shape, np.float32)
+    total, weight = np.zeros((len(noisy), *shape), np.float32), np.zeros(shape, np.float32)
     work = list(tiles(shape, size, TILE))
     for area, sums, weights in ordered_map(filter_tile, work, workshop.jobs):
-        total[:, *area] += sums
+        total[:, area[0], area[1]] += sums
         weight[area] += weights
         workshop.advance(1 / len(work))
     total /= weight
-    return total
+    return list(total)
 
 
 def similar_patches(plane: Floats, rows: Ints, columns: Ints, size: int) -> Ints:
@@ -103,7 +105,7 @@ def similar_patches(plane: Floats, rows: Ints, columns: Ints, size: int) -> Ints
 
 
 def wiener(noisy: Floats, pilot: Floats) -> Floats:
-    """`m + C (C + I)^-1 (y - m)` for groups (G, K, D), with `C` the covariance of each group's pilots."""
+    """`m + C (C + I)^-1 (y - m)` for groups (G, K, D), with `C` the covariance of each group's pilots; sigma is 1."""
     count = noisy.shape[1]
     average = np.full((1, count), 1 / count, np.float32)
     mean = average @ pilot
@@ -113,14 +115,14 @@ def wiener(noisy: Floats, pilot: Floats) -> Floats:
     transposed = np.ascontiguousarray(centred.transpose(0, 2, 1))
     gram = centred @ transposed
     diagonal = np.einsum("gkk->gk", gram)
-    diagonal += count*T("LAM",1) + 1e-5 * diagonal.sum(axis=1, keepdims=True)
+    diagonal += count * NOISE_FACTOR + 1e-5 * diagonal.sum(axis=1, keepdims=True)
     return np.asarray(mean + ((noisy - mean) @ transposed) @ _inverse(gram) @ centred)
 
 
 def _inverse(matrices: Floats) -> Floats:
     """Of positive definite matrices, by halves: batched products are several times faster than LAPACK here."""
     half = matrices.shape[1] // 2
-    if half <= int(T("HALF",4)):
+    if half <= 4:
         return np.linalg.inv(matrices)
     first, side = _inverse(matrices[:, :half, :half]), matrices[:, :half, half:]
     solved = first @ side

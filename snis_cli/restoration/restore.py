@@ -18,6 +18,7 @@ from snis_cli.restoration.assemble import Estimate, Workshop
 from snis_cli.restoration.calibrate import calibrate
 from snis_cli.restoration.guided import restore_guided
 from snis_cli.restoration.job import Job, Problem
+from snis_cli.restoration.sampling import restore_sampled
 from snis_cli.restoration.settings import RestoreSettings
 
 # Overlapping patches share their noise, so their mean keeps this share of their variance, not 1 / count.
@@ -130,7 +131,7 @@ def _estimate(problem: Problem, job: Job) -> Estimate:
         return Estimate(problem.image, np.zeros_like(problem.image))
     height, width = problem.image.shape[:2]
     padded = problem.padded_to(job.index.scales[0].size)
-    estimate = restore_guided(padded, job)
+    estimate = (restore_guided if job.settings.method == "guided" else restore_sampled)(padded, job)
     return Estimate(estimate.mean[:height, :width], estimate.variance[:height, :width])
 
 
