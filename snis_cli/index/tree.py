@@ -1,0 +1,97 @@
+"""Cluster the chosen patches of one size: first into branches, then each branch into clusters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from snis_cli.arrays import Floats, Ints
+from snis_cli.index.cluster import split
+from snis_cli.index.collect import Collection
+from snis_cli.index.gaussians import Moments, diagonalised, joined, moments, pooled
+from snis_cli.index.model import FITTED_EXAMPLES, Gaussians, Scale, sample_shares
+from snis_cli.index.novelty import Gaps, measure_gaps
+from snis_cli.index.select import Selection
+from snis_cli.parallel import ordered_map
+from snis_cli.patches import groups
+
+# With fewer images than this, another crop of the same image counts as unseen.
+ENOUGH_IMAGES = 8
+
+
+@dataclass(frozen=True)
+class _Branch:
+    members: tuple[Ints, ...]
+    gaps: tuple[Gaps, ...]
+    clusters: Gaussians
+    whole: Gaussians
+
+
+@dataclass(frozen=True)
+class ScaleBuilder:
+    collection: Collection
+    selection: Selection
+    clustering: str
+    seed: int
+
+    def build(self, clusters: int | None, jobs: int, advance: Callable[[int], None]) -> Scale:
+        """Fewer `clusters` come out where the patches do not fall into so many."""
+        count = len(self.selection.corners)
+        # Proposing costs with the number of clusters and weighing with their size: the root balances the two.
+        wanted = min(clusters or int(np.clip(0.4 * np.sqrt(count), 1, 1024)), count)
+        parts = self._split(np.arange(count), round(np.sqrt(wanted)))
+        quotas = _apportion(wanted, np.array([len(rows) for rows in parts]))
+        branches = []
+        for branch in ordered_map(lambda part: self._grow(*part), zip(parts, quotas, strict=True), jobs):
+            branches.append(branch)
+            advance(sum(map(len, branch.members)))
+        members = [rows for branch in branches for rows in branch.members]
+        unseen, decoy = np.array([(gaps.unseen, gaps.decoy) for branch in branches for gaps in branch.gaps]).T
+        order = np.concatenate(members)
+        return Scale(
+            sheet=self.collection.sheet,
+            size=self.selection.size,
+            corners=self.selection.corners[order],
+            weights=self.selection.weights[order],
+            cluster_starts=np.cumsum([0, *map(len, members)]),
+            clusters=joined([branch.clusters for branch in branches]),
+            branch_starts=np.cumsum([0, *(len(branch.members) for branch in branches)]),
+            branches=joined([branch.whole for branch in branches]),
+            novelty=unseen.clip(max=1).astype(np.float32),
+            gap_ratio=float(np.median(unseen / (decoy + 1e-3)).astype(np.float32)),
+        )
+
+    def _read(self, corners: Ints) -> Floats:
+        return self.collection.sheet.patches(corners, self.selection.size)
+
+    @cached_property
+    def _contrast(self) -> float:
+        corners = self.selection.corners
+        return float(self._read(corners[:: len(corners) // 4000 + 1]).std()) or 1.0
+
+    def _split(self, rows: Ints, count: int) -> list[Ints]:
+        labels = split(self._read, self.selection.corners[rows], count, self.clustering, self._contrast, self.seed)
+        return [rows[members] for _, members in groups(labels)]
+
+    def _grow(self, rows: Ints, quota: int) -> _Branch:
+        members, summaries, gaps = zip(*map(self._summarise, self._split(rows, quota)), strict=True)
+        return _Branch(members, gaps, diagonalised(list(summaries)), diagonalised([pooled(list(summaries))]))
+
+    def _summarise(self, rows: Ints) -> tuple[Ints, Moments, Gaps]:
+        """Shuffles a cluster, with heavy examples tending to come first, and measures it."""
+        selection, rng = self.selection, np.random.default_rng([self.seed, rows[0]])
+        rows = rows[np.argsort(rng.random(len(rows)) / selection.weights[rows], kind="stable")]
+        weights, fitted = selection.weights[rows], rows[:FITTED_EXAMPLES]
+        patches, shares = self._read(selection.corners[fitted]), sample_shares(weights, FITTED_EXAMPLES)
+        summary = moments(float(weights.sum(dtype=np.float64)), patches, shares)
+        origins = self.collection.crops.ravel()[selection.corners[fitted]]
+        if self.collection.images >= ENOUGH_IMAGES:
+            origins = self.collection.sources[origins]
+        return rows, summary, measure_gaps(patches - summary.mean, shares, origins, selection.recurring[fitted], rng)
+
+
+def _apportion(total: int, sizes: Ints) -> list[int]:
+    """Share `total` clusters among branches by their sizes, at least one each."""
+    bounds = np.round(np.cumsum(sizes) / sizes.sum() * (total - len(sizes))).astype(int)
+    return [int(share) + 1 for share in np.diff(bounds, prepend=0)]
