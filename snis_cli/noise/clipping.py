@@ -9,20 +9,42 @@ from snis_cli.noise.model import Noise
 
 # The mean of a standard normal, given that it is positive.
 HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
+FEW_STEPS = 16
+
+
+def piled_ends(values: Array) -> tuple[bool, bool]:
+    """Whether values pile up on the lowest and on the highest, which noise alone never does."""
+    low, high = values.min(), values.max()
+    inner = values[(values > low) & (values < high)]
+    if not len(inner):
+        return False, False
+
+    def piled(end: float, nearest: float) -> bool:
+        return bool(np.count_nonzero(values == end) > max(3, 1.5 * np.count_nonzero(values == nearest)))
+
+    # Where a few steps span the range, as with a few photons, the lowest value is simply the commonest.
+    coarse = float(inner.min()) - float(low) > float(high) / FEW_STEPS - float(low) / FEW_STEPS
+    return piled(low, inner.min()) and not coarse, piled(high, inner.max())
 
 
 def clipped_ends(image: Array, known: Bools) -> tuple[Bools, Bools]:
-    """Pixels piled up on the lowest value and on the highest, which noise alone never does."""
+    """The pixels that were clipped at the lowest value, and those at the highest."""
     values = image[known]
+    low, high = piled_ends(values)
+    return (
+        known & (image == values.min()) if low else np.zeros_like(known),
+        known & (image == values.max()) if high else np.zeros_like(known),
+    )
 
-    def piled(end: float, others: Array, nearest: np.ufunc) -> Bools:
-        count = len(values) - len(others)
-        if count < 4 or not len(others) or count <= 1.5 * np.count_nonzero(others == nearest.reduce(others)):
-            return np.zeros_like(known)
-        return np.asarray(known & (image == end))
 
-    low, high = values.min(), values.max()
-    return piled(low, values[values > low], np.minimum), piled(high, values[values < high], np.maximum)
+def variance_kept(clipped: Floats) -> Floats:
+    """The share of Gaussian noise's variance that is left when this share of its values is clipped at one end."""
+    cuts = np.linspace(4, -2, 61)
+    beyond = np.array([math.erfc(cut / math.sqrt(2)) / 2 for cut in cuts])
+    density = np.exp(-(cuts**2) / 2) / math.sqrt(2 * math.pi)
+    mean = cuts * beyond - density
+    square = 1 - beyond - cuts * density + cuts**2 * beyond
+    return np.asarray(np.interp(clipped, beyond, square - mean**2))
 
 
 def unclip(normalised: Floats, ends: tuple[Bools, Bools], noise: Noise) -> None:

@@ -1,13 +1,32 @@
 """Settle what the flags left open: the noise, and how the input's values relate to the examples'."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from snis_cli.arrays import Array, Bools
+from snis_cli.errors import SnisError
 from snis_cli.index.model import Index
-from snis_cli.levels import usual_white
+from snis_cli.noise.estimate import NoiseEstimator
+from snis_cli.noise.kinds import FEW_PHOTONS
 from snis_cli.noise.model import Noise
+from snis_cli.noise.sample import PIXELS, Sample, draw_sample
+from snis_cli.noise.scattered import is_detail
+from snis_cli.restoration.calibration.clusters import ClusterEvidence
+from snis_cli.restoration.calibration.exposure import Exposure, Levels
+from snis_cli.restoration.calibration.units import in_units, tidied
+
+# Patches of other sizes are too small to show the noise's spectrum, or too few in a sample.
+PATCH_SIDES, USUAL_SIDE = range(6, 13), 8
+# Noise below this share of the range is no more than the rounding of an 8-bit file.
+NEGLIGIBLE = 1e-3
+SMALLEST, LARGEST = 1e-120, 1e120
+NOT_COUNTS = (
+    "these values are not photon counts, which are whole numbers from 0 up; "
+    "give --gain, the value of one photon, or leave out --noise to have it estimated"
+)
+OUT_OF_RANGE = "the values are too large or too small to weigh, so no noise was removed; rescale them"
 
 
 @dataclass(frozen=True)
@@ -19,13 +38,82 @@ class Calibration:
 
 def calibrate(image: Array, known: Bools, given: Noise, index: Index) -> Calibration:
     """`image` is (H, W) or (H, W, 3) in the input's own type and units; `known` has its shape."""
-    values = image[known].astype(np.float64)
-    peak = given.peak or usual_white(image.dtype, float(np.quantile(values, 0.9)))
-    noise = replace(given, kind=given.implied_kind, peak=peak, black=given.level_of_black)
-    if noise.kind == "auto":
-        noise = replace(noise, kind="gaussian")
-    if noise.counts_photons:
-        noise = replace(noise, gain=noise.gain or 1.0, offset=noise.offset or 0.0)
-    if "gaussian" in noise.kind and noise.sigma is None:
-        noise = replace(noise, sigma=float(np.median(np.abs(np.diff(values)))) / 0.954)
-    return Calibration(noise)
+    if given.kind == "poisson" and given.gain is None and not given.offset:
+        _check_counts(image, known)
+        given = replace(given, gain=1.0, offset=0.0)
+    if _level_is_given(given) and given.peak is not None:
+        return Calibration(replace(_completed(given), black=given.level_of_black))
+
+    to_estimate = not _level_is_given(given) or (given.counts_photons and given.offset is None)
+    side = index.scales[0].size if index.scales[0].size in PATCH_SIDES else USUAL_SIDE
+    sample = draw_sample(image, known, side, PIXELS if to_estimate else PIXELS // 4)
+    if not SMALLEST < sample.unit < LARGEST / (np.abs(sample.values).max() + 1):
+        return Calibration(Noise("none", peak=1.0, black=0.0), (OUT_OF_RANGE,))
+    own = in_units(given, sample.unit)
+    if not to_estimate:
+        noise = _completed(own)
+        return Calibration(tidied(noise, _levels(sample, noise, given, index, image), given, sample))
+
+    estimator = NoiseEstimator(sample, own)
+    noise = estimator.estimate() or _without_noise(own)
+    levels = _levels(sample, noise, given, index, image)
+    if noise.kind != "none" and side == index.scales[0].size:
+        rough, noise = (
+            noise,
+            estimator.estimate(ClusterEvidence(index.scales[0], *levels)) or _without_noise(own),
+        )
+        if (noise.kind, noise.correlation_x) != (rough.kind, rough.correlation_x):
+            levels = _levels(sample, noise, given, index, image)
+    if _is_negligible(noise, sample, levels):
+        noise = _without_noise(own)
+    return Calibration(tidied(noise, levels, given, sample))
+
+
+def _check_counts(image: Array, known: Bools) -> None:
+    stride = int(math.sqrt(image.size / PIXELS)) + 1
+    values = image[::stride, ::stride][known[::stride, ::stride]].astype(np.float64)
+    if np.count_nonzero((values < 0) | (np.abs(values - values.round()) > 1e-3)) > 0.01 * np.count_nonzero(
+        values
+    ):
+        raise SnisError(NOT_COUNTS)
+
+
+def _level_is_given(given: Noise) -> bool:
+    kind = given.implied_kind
+    has_sigma, has_gain = given.sigma is not None, given.gain is not None
+    return kind != "auto" and (has_sigma or "gaussian" not in kind) and (has_gain or "poisson" not in kind)
+
+
+def _completed(noise: Noise) -> Noise:
+    return replace(
+        noise, kind=noise.implied_kind, offset=(noise.offset or 0.0) if noise.counts_photons else None
+    )
+
+
+def _without_noise(given: Noise) -> Noise:
+    """The least noise that agrees with what was given."""
+    kind = given.implied_kind
+    if kind == "auto" and given.offset is None:
+        correlated = given.correlation_x or given.correlation_y or given.correlation_colour
+        return replace(given, kind="gaussian", sigma=0.0) if correlated else Noise("none", black=given.black)
+    sigma = (given.sigma or 0.0) if "gaussian" in kind else None
+    gain = None if kind == "gaussian" else given.gain or 1e-9
+    return _completed(replace(given, sigma=sigma, gain=gain))
+
+
+def _levels(sample: Sample, noise: Noise, given: Noise, index: Index, image: Array) -> Levels:
+    if given.peak is not None:
+        return given.level_of_black / sample.unit, given.peak / sample.unit
+    return Exposure(sample, noise, index, image.dtype).levels(in_units(given, sample.unit).level_of_black)
+
+
+def _is_negligible(noise: Noise, sample: Sample, levels: Levels) -> bool:
+    """Compared with the range; or with the picture's own, which shows what is visible in a dim one."""
+    if noise.kind == "none":
+        return False
+    variance, span = float(noise.variance(sample.levels).mean()), levels[1] - levels[0]
+    visible = min(span, 4 * float(np.ptp(np.quantile(sample.brightness[:500], [0.01, 0.99]))))
+    if sample.places is None:
+        return variance < (NEGLIGIBLE * visible) ** 2
+    few_photons = noise.gain == sample.step and noise.counts(sample.distinct[-1]) < FEW_PHOTONS
+    return not few_photons and is_detail(noise, sample, sample.places, visible)

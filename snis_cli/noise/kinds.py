@@ -1,0 +1,107 @@
+"""Choose the simplest kind of noise whose `variance = sigma^2 + gain * (level - offset)` fits."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from snis_cli.noise.model import Noise
+from snis_cli.noise.profile import Profile, climb
+from snis_cli.noise.sample import Sample
+
+# Nats a neighbourhood that photon noise, and then a second parameter, must gain over a simpler model.
+PHOTON_COST, PARAMETER_COST = 0.06, 0.15
+# The same in nats over the whole sample, which decides in small images.
+CHANCE = 12.0
+# Whole photons replace a fitted noise within this ratio of variance while they are few, else within these nats.
+FEW_PHOTONS, LATTICE_RATIO, LATTICE_COST = 60, 1.7, 0.25
+
+
+@dataclass(frozen=True)
+class Profiles:
+    clipped: Profile
+    """With a pile of pixels on the lowest value taken for clipped noise."""
+    counted: Profile
+    """With that pile taken for pixels that caught no photon."""
+    neighbourhoods: int
+
+
+def simplest_fit(profiles: Profiles, given: Noise) -> Noise:
+    """`given` with its kind, sigma, gain and offset settled."""
+    chance = CHANCE / profiles.neighbourhoods
+
+    def merit(candidate: tuple[float, Noise, int]) -> float:
+        score, noise, extras = candidate
+        return score - noise.counts_photons * (PHOTON_COST + chance / 2) - extras * (PARAMETER_COST + chance)
+
+    return max(_candidates(profiles, given), key=merit)[1]
+
+
+def _candidates(profiles: Profiles, given: Noise) -> Iterator[tuple[float, Noise, int]]:
+    """The best of each family that `given` allows: its score, itself, and its number of extra parameters."""
+    kind = given.implied_kind
+    if kind == "gaussian" or (kind == "auto" and given.offset is None):
+        variance = profiles.clipped.even_variance
+        score = float(profiles.clipped.scores.sum(axis=0).max())
+        yield score, replace(given, kind="gaussian", sigma=math.sqrt(variance)), 0
+    if kind in ("auto", "poisson"):
+        yield *_fit_line(profiles.counted, replace(given, kind="poisson"), 0.0, given.offset or 0.0), 0
+        if given.offset is None:
+            yield *_fit_line(profiles.counted, replace(given, kind="poisson"), 0.0, None), 1
+    if kind in ("auto", "poisson-gaussian"):
+        mixed = replace(given, kind="poisson-gaussian")
+        yield *_fit_line(profiles.clipped, mixed, given.sigma, given.offset or 0.0), int(kind == "auto")
+        if given.offset is None:
+            # Read noise and offset only show together, so one of them has to be assumed.
+            darkest = None if given.sigma is not None else float(profiles.clipped.levels[0])
+            score, noise = _fit_line(profiles.clipped, mixed, given.sigma, darkest)
+            yield score - 0.01, noise, 1
+
+
+def _fit_line(
+    profile: Profile, given: Noise, sigma: float | None, offset: float | None
+) -> tuple[float, Noise]:
+    """Search the gain unless it is given, and at most one of `sigma` and `offset`: that which is None."""
+    levels, typical = profile.levels, profile.even_variance
+    origin = float(levels[0]) if offset is None else offset
+    height = max(float(profile.shares @ np.maximum(levels - origin, 0)), math.sqrt(typical) / 8)
+    gains = np.geomspace(0.01, 100, 33) * typical / height if given.gain is None else np.array([given.gain])
+    # The variance at the origin, beyond what is known of it.
+    floors = np.geomspace(1e-3, 2, 25) * typical if sigma is None or offset is None else np.zeros(1)
+    known, above = (sigma or 0.0) ** 2, np.maximum(levels - origin, 0)
+    score, gain, floor = climb(lambda gain, floor: profile.score(known + floor + gain * above), gains, floors)
+    if offset is None:
+        offset = origin - floor / gain
+        if offset < 0 <= origin and given.kind == "poisson" and given.gain is None:
+            score = -math.inf  # Read noise says the same more plainly.
+    if given.kind == "poisson":
+        return score, replace(given, gain=gain, offset=offset)
+    return score, replace(given, gain=gain, offset=offset, sigma=math.sqrt(floor) if sigma is None else sigma)
+
+
+def whole_photons(given: Noise, sample: Sample) -> list[Noise]:
+    """The photon noises that `given` allows and that would space the values as they are spaced."""
+    if given.implied_kind not in ("auto", "poisson") or given.gain is not None:
+        return []
+    lowest, step = float(sample.distinct[0]), sample.step
+    offsets = [given.offset or 0.0]
+    if given.offset is None and np.mean(sample.values == lowest) > 0.02:
+        offsets.append(lowest)
+    return [
+        replace(given, kind="poisson", gain=step, offset=offset)
+        for offset in offsets
+        if (photons := (lowest - offset) / step) > -0.1
+        and abs(photons - round(photons)) < 0.1 + 0.01 * photons
+    ]
+
+
+def agrees(counted: Noise, fitted: Noise, profiles: Profiles) -> bool:
+    """Whether the exact `counted` is near enough to what was `fitted` to replace it."""
+    profile = profiles.counted
+    exact, found = counted.variance(profile.levels) + 1e-30, fitted.variance(profile.levels) + 1e-30
+    # Values many steps high are spaced by the file's type as likely as by photons.
+    if counted.counts(profile.levels[-1]) < FEW_PHOTONS:
+        return bool(profile.shares @ np.abs(np.log(exact / found)).clip(max=1.5) < math.log(LATTICE_RATIO))
+    rival = profile if fitted.kind == "poisson" else profiles.clipped
+    return bool(profile.score(exact) > rival.score(found) - LATTICE_COST)

@@ -1,0 +1,1 @@
+"""The steps of `calibrate` that need the examples."""

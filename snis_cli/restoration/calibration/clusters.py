@@ -1,0 +1,52 @@
+"""How likely patches are under the Gaussians of the examples' clusters."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from snis_cli.arrays import Floats
+from snis_cli.engine.kernel import squared_norms
+from snis_cli.engine.proposal import Proposal, Search
+from snis_cli.index.model import Scale
+from snis_cli.noise.sample import Sample
+from snis_cli.patches import groups
+
+SEARCH = Search(clusters=2, gap=5.0, examples=1, rank=16)
+
+
+@dataclass(frozen=True)
+class ClusterEvidence:
+    """The examples, laid over a sample's values from `black` to `peak`."""
+
+    scale: Scale
+    black: float
+    peak: float
+
+    def __call__(self, sample: Sample, variances: Floats, typical: float) -> Floats:
+        """(G, N) log evidence for noise variances of shape (G, 1) or (G, N).
+
+        Comparable with the smooth prior's, taken to find any brightness from black to white alike.
+        """
+        span, size = min(max(self.peak - self.black, 1e-12), 1e12), self.scale.size
+        patches = ((sample.brightness - self.black) / span).clip(-100, 100).astype(np.float32)
+        variances = np.clip(variances / span**2, 1e-9, 1e9).astype(np.float32)
+        candidates = Proposal(self.scale, min(max(typical / span**2, 1e-5), 1e9), SEARCH)(patches)
+        evidence = np.full((SEARCH.clusters, len(variances), len(patches)), -np.inf, np.float32)
+        for cluster, at in groups(candidates.clusters):
+            rows = candidates.rows[at]
+            own = variances if variances.shape[1] == 1 else variances[:, rows]
+            evidence[candidates.places[at], :, rows] = self._under(cluster, patches[rows], own).T
+        brightness = 0.5 * math.log(2 * math.pi) - math.log(size)
+        return np.asarray(np.logaddexp.reduce(evidence) - (size * size - 1) * math.log(span) - brightness)
+
+    def _under(self, cluster: int, patches: Floats, variances: Floats) -> Floats:
+        gaussians = self.scale.clusters
+        centred = patches - gaussians.means[cluster]
+        squares = (centred @ gaussians.bases[cluster].T) ** 2
+        totals = gaussians.variances[cluster] + variances[:, :, None]
+        costs = np.einsum("nr,gnr->gn", squares, 1 / totals) + np.log(totals).sum(axis=2)
+        if others := patches.shape[1] - squares.shape[1]:
+            rest = gaussians.remainders[cluster] / others + variances
+            costs += (squared_norms(centred) - squares.sum(axis=1)).clip(0) / rest + others * np.log(rest)
+        return np.asarray(math.log(gaussians.shares[cluster] + 1e-30) - 0.5 * costs)
