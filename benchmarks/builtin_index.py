@@ -9,7 +9,18 @@ from skimage import data
 from snis_cli.index.build import IndexSettings, build_index
 from snis_cli.index.store import builtin_path, save_index
 
-PHOTOGRAPHS = ("astronaut", "brick", "camera", "cell", "chelsea", "coffee", "grass", "gravel", "rocket", "text")
+PHOTOGRAPHS = (
+    "astronaut",
+    "brick",
+    "camera",
+    "cell",
+    "chelsea",
+    "coffee",
+    "grass",
+    "gravel",
+    "rocket",
+    "text",
+)
 MAX_BYTES = 8_000_000
 
 

@@ -17,7 +17,9 @@ def grid(length: int, size: int, stride: int) -> Ints:
     return np.append(np.arange(0, last, min(stride, size)), last)
 
 
-def lattice(rows: range, columns: range, shape: tuple[int, ...], size: int, spacing: int) -> tuple[Ints, Ints]:
+def lattice(
+    rows: range, columns: range, shape: tuple[int, ...], size: int, spacing: int
+) -> tuple[Ints, Ints]:
     """Rows and columns of the patches that start in a tile, one to every `spacing` pixels.
 
     Staggered rows cover more evenly than a square grid does. Patches that would

@@ -8,7 +8,7 @@ cluster's covariance says it would.
 import numpy as np
 
 from snis_cli.arrays import Bools, Floats, Ints
-from snis_cli.engine.guided import Smoothing, T
+from snis_cli.engine.guided import Smoothing
 from snis_cli.engine.kernel import mean_and_variance, moment_values, weigh
 from snis_cli.engine.posterior import Mixture, Observed, Posterior
 from snis_cli.engine.proposal import Proposal, Search, best_few
@@ -17,7 +17,7 @@ from snis_cli.noise.likelihood import Likelihood, example_features, observed_fea
 from snis_cli.noise.model import Noise
 from snis_cli.patches import groups
 
-SOLVER_STEPS = int(T("IT",6))
+SOLVER_STEPS = 6
 # Known pixels are trusted to half a grey level in 255, which keeps the solver's system regular.
 LEAST_NOISE = (0.5 / 255) ** 2
 
@@ -37,8 +37,9 @@ class Conditioned:
         self._scale, self._search = scale, search
         self._propose = Proposal(scale, guide_error, search)
         self._widths = np.array([smoothing.width_of(scale, k) for k in range(len(scale.novelty))])
-        # The kernels as even noise on every pixel. One for all clusters keeps their weights comparable.
-        self._blur = float(np.mean(self._widths * scale.clusters.pixel_variances.mean(axis=1)))*T("TM",1)
+        # The kernels as even noise on every pixel, halved since the correction also smooths.
+        # One value for all clusters keeps their weights comparable.
+        self._blur = 0.5 * float(np.mean(self._widths * scale.clusters.pixel_variances.mean(axis=1)))
         self._noise = likelihood if isinstance(likelihood, Noise) else None
         self._likelihood = self._noise.widened(self._blur) if self._noise else likelihood
         self._correct = correct and self._blur > 0
@@ -72,10 +73,10 @@ class Conditioned:
         guide = observed.patches if observed.guide is None else observed.guide
         found = self._propose(guide)
         pairs = found.clusters * len(guide) + found.rows
-        if observed.known is not None and T("DG",2):
+        if observed.known is not None and self._scale.examples_recur:
             # A guide leads back to its own mistakes, so the known pixels get a say of their own.
             scores = self._independent_scores(observed.patches, observed.known)
-            own = best_few(scores, int(T("DG",2)), self._search.gap)
+            own = best_few(scores, self._search.clusters - 1 or 1, self._search.gap)
             pairs = np.union1d(pairs, own.clusters * len(guide) + own.rows)
         clusters, rows = np.divmod(pairs, len(guide))
         return [(cluster, rows[at]) for cluster, at in groups(clusters)]
@@ -83,7 +84,11 @@ class Conditioned:
     def _independent_scores(self, patches: Floats, known: Bools) -> Floats:
         """Each cluster's log density of the known pixels, as if they were independent."""
         clusters = self._scale.clusters
-        variances = clusters.pixel_variances + LEAST_NOISE + (self._noise.variance(clusters.means) if self._noise else 0)
+        variances = (
+            clusters.pixel_variances
+            + LEAST_NOISE
+            + (self._noise.variance(clusters.means) if self._noise else 0)
+        )
         values = np.where(known, patches, 0)
         constants = -0.5 * (clusters.means**2 / variances + np.log(variances))
         scores = (values * values) @ (-0.5 / variances).T + values @ (clusters.means / variances).T
@@ -94,7 +99,7 @@ class _Kernel:
     """The covariance `H = width * Sigma` that each example of a cluster is smoothed with."""
 
     def __init__(self, scale: Scale, cluster: int, widths: Floats, noise: Noise) -> None:
-        clusters, width = scale.clusters, float(widths[cluster])*T("WC",1)
+        clusters, width = scale.clusters, float(widths[cluster])
         self._basis = basis = clusters.bases[cluster]
         self._rest = width * float(clusters.remainders[cluster]) / max(basis.shape[1] - len(basis), 1)
         main = np.maximum(width * clusters.variances[cluster] - self._rest, 0)

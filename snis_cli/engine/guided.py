@@ -16,10 +16,10 @@ from snis_cli.engine.posterior import Mixture, Observed, Posterior
 from snis_cli.engine.proposal import Proposal, Search
 from snis_cli.index.model import Scale
 from snis_cli.patches import groups
-import os
-T=lambda n,v: float(os.environ.get(n,v))
 
+# Of prepared clusters, for one engine. Beyond this they are prepared anew for each tile.
 CACHE_BYTES = 200_000_000
+FEWEST_EXAMPLES = 40
 
 
 @dataclass(frozen=True)
@@ -28,21 +28,28 @@ class Smoothing:
     """None lets each cluster's width follow how new an unseen patch is to it."""
     unseen: float = 0.1
     """The prior share of patches that resemble their cluster but none of its examples."""
-    negligible: float = T("NEG",0.03)
+    negligible: float = 0.03
     """Directions with less variance than this share of the noise's are treated alike."""
 
     def width_of(self, scale: Scale, cluster: int) -> float:
         if self.width is not None:
             return self.width
         novelty = float(scale.novelty[cluster])
-        return max(novelty * (T("W0",0.25) + T("W1",0.5) * novelty), 0.003)
+        return max(novelty * (0.25 + 0.5 * novelty), 0.003)
 
 
 class Guided:
     """Posterior patches under white Gaussian noise. Keeps the clusters it has prepared, for later calls."""
 
-    def __init__(self, scale: Scale, sigma: float, search: Search, smoothing: Smoothing = Smoothing()) -> None:  # noqa: B008
-        self._scale, self._variance, self._search, self._smoothing = scale, float(sigma) ** 2, search, smoothing
+    def __init__(
+        self, scale: Scale, sigma: float, search: Search, smoothing: Smoothing = Smoothing()
+    ) -> None:
+        self._scale, self._variance, self._search, self._smoothing = (
+            scale,
+            float(sigma) ** 2,
+            search,
+            smoothing,
+        )
         self._propose = Proposal(scale, self._variance, search)
         self._prepared: dict[int, _Gaussian | _SmoothedExamples] = {}
         self._bytes = 0
@@ -67,7 +74,9 @@ class Guided:
             if self._smoothing.width == 1:
                 cluster = _Gaussian(self._scale, number, self._variance, self._smoothing)
             else:
-                cluster = _SmoothedExamples(self._scale, number, self._variance, self._search.examples, self._smoothing)
+                cluster = _SmoothedExamples(
+                    self._scale, number, self._variance, self._search.examples, self._smoothing
+                )
             if self._bytes < CACHE_BYTES:
                 self._prepared[number] = cluster
                 self._bytes += cluster.bytes
@@ -83,7 +92,11 @@ class _Gaussian:
         rank = max(int(np.count_nonzero(spectrum >= smoothing.negligible * noise)), 1)
         others = scale.size**2 - rank
         rest = float(spectrum[rank:].sum() + clusters.remainders[number]) / max(others, 1)
-        self.spectrum, self.mean, self.basis = spectrum[:rank], clusters.means[number], clusters.bases[number, :rank]
+        self.spectrum, self.mean, self.basis = (
+            spectrum[:rank],
+            clusters.means[number],
+            clusters.bases[number, :rank],
+        )
         self.rest_precision, self.rest_kept = 1 / (rest + noise), rest / (rest + noise)
         self.precision = 1 / (self.spectrum + noise)
         self.kept = self.spectrum * self.precision
@@ -97,11 +110,13 @@ class _Gaussian:
         centred = patches - self.mean
         coordinates = centred @ self.basis.T
         squares = coordinates * coordinates
-        distances = squares @ (self.precision - self.rest_precision) + squared_norms(centred) * self.rest_precision
+        distances = (
+            squares @ (self.precision - self.rest_precision) + squared_norms(centred) * self.rest_precision
+        )
         return centred, coordinates, squares, self.constant - 0.5 * distances
 
     def rebuild(self, estimates: Floats, centred: Floats, coordinates: Floats) -> Floats:
-        """Patches from estimated coordinates; the directions outside the basis shrink alike. Spoils `centred`."""
+        """Patches from their coordinates; directions outside the basis shrink alike. Spoils `centred`."""
         centred *= self.rest_kept
         centred += self.mean
         centred += (estimates - self.rest_kept * coordinates) @ self.basis
@@ -127,7 +142,7 @@ class _SmoothedExamples:
         self._odds = nats + math.log((1 - smoothing.unseen) / (smoothing.unseen + 1e-30))
         self._log_unseen = math.log(smoothing.unseen + 1e-30)
         if smoothing.width is None:
-            budget = min(budget, int(T("NB",40) * math.exp(min(nats*T("NS",.7), 20))))
+            budget = min(budget, int(FEWEST_EXAMPLES * math.exp(min(0.7 * nats, 20))))
 
         corners, shares = scale.members(number, budget)
         # Columns: log weight, the centres `a z_j`, their squared length as the estimate scales them, and 1.

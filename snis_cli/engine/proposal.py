@@ -51,7 +51,9 @@ class GaussianScores:
             along = patches[start : start + BLOCK] @ self._axes
             along -= self._centres
             along *= along
-            scores[start : start + BLOCK] += (along.reshape(-1, len(self._ones)) @ self._ones).reshape(len(along), -1)
+            scores[start : start + BLOCK] += (along.reshape(-1, len(self._ones)) @ self._ones).reshape(
+                len(along), -1
+            )
         return np.asarray(scores)
 
 

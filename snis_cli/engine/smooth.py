@@ -66,8 +66,14 @@ def with_fallback(engine: Engine, smooth: Smooth, share: float) -> Engine:
         lead = smooth.log_evidence(observed.patches) + math.log(share) - posterior.log_evidence
         rows = np.flatnonzero(lead > -4)
         if len(rows):
-            fallback, mixture, within = smooth(Observed(observed.patches[rows])), Mixture(len(rows)), np.arange(len(rows))
-            mixture.add(within, Posterior(posterior.means[rows], posterior.variances[rows], np.zeros_like(lead[rows])))
+            fallback, mixture, within = (
+                smooth(Observed(observed.patches[rows])),
+                Mixture(len(rows)),
+                np.arange(len(rows)),
+            )
+            mixture.add(
+                within, Posterior(posterior.means[rows], posterior.variances[rows], np.zeros_like(lead[rows]))
+            )
             mixture.add(within, Posterior(fallback.means, fallback.variances, lead[rows]))
             both = mixture.posterior()
             posterior.means[rows], posterior.variances[rows] = both.means, both.variances

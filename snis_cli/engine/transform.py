@@ -10,7 +10,7 @@ from snis_cli.arrays import Floats
 from snis_cli.engine.kernel import squared_norms
 from snis_cli.index.model import Gaussians, Scale, Sheet
 
-SAMPLE = 256
+SAMPLE = 200
 
 
 def warped_sheet(sheet: Sheet, warp: Callable[[Floats], Floats]) -> Sheet:
@@ -20,13 +20,18 @@ def warped_sheet(sheet: Sheet, warp: Callable[[Floats], Floats]) -> Sheet:
 
 
 def warped(scale: Scale, sheet: Sheet) -> Scale:
-    """`scale` on a sheet with other grey levels. A rising warp leaves the axes good; the rest is measured again."""
-    samples = []
-    for cluster in range(len(scale.novelty)):
-        corners, shares = scale.members(cluster, SAMPLE)
-        samples.append((corners, shares * scale.clusters.shares[cluster]))
+    """`scale` on a sheet with other grey levels. The axes are kept; the rest is measured again."""
+
+    def sampled(limit: int) -> list[tuple[Floats, ...]]:
+        members = (scale.members(cluster, limit) for cluster in range(len(scale.novelty)))
+        return [
+            (corners, shares * share)
+            for (corners, shares), share in zip(members, scale.clusters.shares, strict=True)
+        ]
+
+    samples, few = sampled(SAMPLE), sampled(SAMPLE // 4)
     pooled = [
-        tuple(np.concatenate(part) for part in zip(*samples[start:stop], strict=True))
+        tuple(np.concatenate(part) for part in zip(*few[start:stop], strict=True))
         for start, stop in pairwise(scale.branch_starts)
     ]
 
@@ -42,10 +47,15 @@ def warped(scale: Scale, sheet: Sheet) -> Scale:
         order = np.argsort(-variances, axis=1)
         rows = np.arange(len(order))[:, None]
         remainders = np.maximum(totals - variances.sum(axis=1), 0)
-        return Gaussians(gaussians.shares, means, gaussians.bases[rows, order], variances[rows, order], remainders)
+        return Gaussians(
+            gaussians.shares, means, gaussians.bases[rows, order], variances[rows, order], remainders
+        )
 
     return replace(
-        scale, sheet=sheet, clusters=remeasured(scale.clusters, samples), branches=remeasured(scale.branches, pooled)
+        scale,
+        sheet=sheet,
+        clusters=remeasured(scale.clusters, samples),
+        branches=remeasured(scale.branches, pooled),
     )
 
 
@@ -54,13 +64,19 @@ def whitened(scale: Scale, whiten: Floats, rank: int = 48) -> Scale:
 
     def mapped(gaussians: Gaussians) -> Gaussians:
         factors = (np.sqrt(gaussians.variances)[:, :, None] * gaussians.bases) @ whiten
-        rest = squared_norms(factors[:, rank:]).sum(axis=1) + gaussians.remainders * squared_norms(whiten).max()
+        rest = (
+            squared_norms(factors[:, rank:]).sum(axis=1) + gaussians.remainders * squared_norms(whiten).max()
+        )
         factors = factors[:, :rank].astype(np.float64)
         values, vectors = np.linalg.eigh(factors @ factors.transpose(0, 2, 1))
         values, vectors = values[:, ::-1].clip(1e-20), vectors[:, :, ::-1]
         bases = (vectors.transpose(0, 2, 1) @ factors) / np.sqrt(values)[:, :, None]
         return Gaussians(
-            gaussians.shares, gaussians.means @ whiten, bases.astype(np.float32), values.astype(np.float32), rest
+            gaussians.shares,
+            gaussians.means @ whiten,
+            bases.astype(np.float32),
+            values.astype(np.float32),
+            rest,
         )
 
     return replace(scale, clusters=mapped(scale.clusters), branches=mapped(scale.branches), whiten=whiten)

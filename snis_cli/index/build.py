@@ -50,7 +50,7 @@ class IndexSettings:
 
 def build_index(
     images: Iterable[Array],
-    settings: IndexSettings = IndexSettings(),  # noqa: B008 (frozen)
+    settings: IndexSettings = IndexSettings(),
     *,
     jobs: int | None = None,
     progress: Callable[[int, int], None] | None = None,
@@ -72,7 +72,8 @@ def build_index(
             selections.append(selection)
         elif settings.patch_sizes or not selections:
             raise SnisError(
-                f"the examples hold no whole {size} x {size} patch; give larger images or a smaller --patch-size"
+                f"the examples hold no whole {size} x {size} patch; "
+                "give larger images or a smaller --patch-size"
             )
     total, done = sum(len(selection.corners) for selection in selections), 0
 

@@ -73,7 +73,9 @@ def gaussian_classifier(points: Floats, labels: Ints, ridge: float) -> Callable[
 
     def classify(batch: Floats) -> Ints:
         chosen = []
-        for block in np.array_split(np.pad(batch, ((0, 0), (0, 1)), constant_values=1), len(batch) // 256 + 1):
+        for block in np.array_split(
+            np.pad(batch, ((0, 0), (0, 1)), constant_values=1), len(batch) // 256 + 1
+        ):
             white = (block @ stacked).reshape(len(block), len(members), dimensions)
             chosen.append((np.einsum("nkd,nkd->nk", white, white) + cost).argmin(axis=1))
         return np.concatenate(chosen)

@@ -60,7 +60,9 @@ def collect(
             known = grey[np.isfinite(grey)]
             if not known.size:
                 continue
-            digest = hashlib.sha256(repr((grey.shape, plane.dtype, shared)).encode() + grey.tobytes()).digest()
+            digest = hashlib.sha256(
+                repr((grey.shape, plane.dtype, shared)).encode() + grey.tobytes()
+            ).digest()
             if digest in by_digest:
                 by_digest[digest].copies += 1
                 continue

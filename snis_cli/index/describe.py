@@ -41,7 +41,9 @@ def verify(index: Index) -> None:
             corners, shares = scale.members(cluster, FITTED_EXAMPLES)
             centred = np.allclose(shares @ scale.patches(corners), mean, atol=2e-3)
             if not centred or not np.allclose(basis @ basis.T, np.eye(len(basis)), atol=2e-3):
-                raise SnisError(f"cluster {cluster} of size {scale.size} does not match its examples; {REBUILD}")
+                raise SnisError(
+                    f"cluster {cluster} of size {scale.size} does not match its examples; {REBUILD}"
+                )
 
 
 def atlas(index: Index) -> Array:
@@ -59,4 +61,4 @@ def atlas(index: Index) -> Array:
         for start in range(0, len(cells), per_row):
             row = np.hstack(cells[start : start + per_row])
             bands.append(np.pad(row, ((0, 0), (0, ATLAS_WIDTH - row.shape[1])), constant_values=0.5))
-    return np.round(np.vstack(bands).clip(0, 1) * 255).astype(np.uint8)
+    return np.asarray(np.round(np.vstack(bands).clip(0, 1) * 255), np.uint8)

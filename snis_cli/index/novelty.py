@@ -18,7 +18,9 @@ class Gaps:
     """For the same patches mirrored about the cluster's mean: as likely under its Gaussian, but not real."""
 
 
-def measure_gaps(centred: Floats, shares: Floats, origins: Ints, recurring: Bools, rng: np.random.Generator) -> Gaps:
+def measure_gaps(
+    centred: Floats, shares: Floats, origins: Ints, recurring: Bools, rng: np.random.Generator
+) -> Gaps:
     """`origins` numbers each example's image. A `recurring` one has an exact copy, so no gap."""
     energies = np.vecdot(centred, centred)
     variance = float(shares @ energies) + 1e-12
@@ -26,6 +28,8 @@ def measure_gaps(centred: Floats, shares: Floats, origins: Ints, recurring: Bool
     products = 2 * centred[probes] @ centred.T
     lengths = np.where(origins[probes, None] == origins, np.inf, energies[probes, None] + energies)
     # With no other image in the cluster, the gap is that to a random member.
-    unseen, decoy = ((lengths + p).min(axis=1).clip(0, energies[probes] + variance) for p in (-products, products))
+    unseen, decoy = (
+        (lengths + p).min(axis=1).clip(0, energies[probes] + variance) for p in (-products, products)
+    )
     unseen[recurring[probes]] = 0
     return Gaps(float(unseen.mean()) / variance, float(decoy.mean()) / variance)

@@ -110,5 +110,5 @@ def _scale(sheet: Sheet, size: int, arrays: dict[str, Array]) -> Scale:
         branch_starts=branch_starts,
         branches=gaussians("branch", len(branch_starts) - 1),
         novelty=floats("novelty", (clusters,), 0, 1),
-        gap_ratio=float(floats("gap_ratio", (1,), 0)[0]) if f"p{size}_gap_ratio" in arrays else 0.5,
+        gap_ratio=float(floats("gap_ratio", (1,), 0)[0]),
     )

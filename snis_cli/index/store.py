@@ -15,8 +15,8 @@ import numpy as np
 from snis_cli.arrays import Array
 from snis_cli.atomic import written_aside
 from snis_cli.errors import SnisError
-from snis_cli.index.schema import from_arrays, to_arrays
 from snis_cli.index.model import Index
+from snis_cli.index.schema import from_arrays, to_arrays
 
 FORMAT = 1
 MAX_BYTES = 8 * 2**30
@@ -37,13 +37,17 @@ def save_index(index: Index, path: str | os.PathLike[str]) -> None:
             file.create_dataset(name, data=array, track_times=False)
     body = memory.getbuffer()[HEADER_BYTES:]
     if len(body) > MAX_BYTES:
-        raise SnisError(f"{path}: the index would pass {MAX_BYTES >> 30} GiB; lower --max-patches or --clusters")
+        raise SnisError(
+            f"{path}: the index would pass {MAX_BYTES >> 30} GiB; lower --max-patches or --clusters"
+        )
     try:
         with written_aside(Path(path)) as aside, aside.open("wb") as out:
             out.write(_header(body))
             out.write(body)
     except OSError as error:
-        raise SnisError(f"{path}: cannot write the index ({error.strerror}); check the folder and its space") from error
+        raise SnisError(
+            f"{path}: cannot write the index ({error.strerror}); check the folder and its space"
+        ) from error
 
 
 def open_index(path: str | os.PathLike[str]) -> Index:
@@ -61,7 +65,9 @@ def open_index(path: str | os.PathLike[str]) -> Index:
         raise SnisError(f"{path}: the index is cut short or altered; copy it again, or {REBUILD}")
     try:
         with h5py.File(io.BytesIO(content), "r") as file:
-            return from_arrays(json.loads(file.attrs["facts"]), {name: _view(file, name, content) for name in file})
+            return from_arrays(
+                json.loads(file.attrs["facts"]), {name: _view(file, name, content) for name in file}
+            )
     except (OSError, KeyError, ValueError, TypeError, IndexError, OverflowError) as error:
         raise SnisError(f"{path}: the index is malformed ({error}); {REBUILD}") from error
 
@@ -88,14 +94,22 @@ def _check_header(header: bytes, length: int) -> None:
     if version.isdigit() and int(version) > FORMAT:
         raise SnisError(f"the index has format {int(version)}, from a newer snis; upgrade snis, or {REBUILD}")
     if length > MAX_BYTES + HEADER_BYTES:
-        raise SnisError(f"the index is over the limit of {MAX_BYTES >> 30} GiB; lower --max-patches and {REBUILD}")
+        raise SnisError(
+            f"the index is over the limit of {MAX_BYTES >> 30} GiB; lower --max-patches and {REBUILD}"
+        )
 
 
 def _view(file: Any, name: str, content: bytes) -> Array:
-    """A dataset, straight from the file's bytes: so it can name no other file, and no more data than is there."""
+    """A dataset straight from the file's bytes: it can name no other file, nor more data than is there."""
     if not isinstance(file.get(name, getlink=True), h5py.HardLink):
         raise ValueError(f"{name!r} is a link")
     dataset = file[name]
-    if not isinstance(dataset, h5py.Dataset) or dataset.dtype.kind not in "uif" or dataset.id.get_offset() is None:
+    if (
+        not isinstance(dataset, h5py.Dataset)
+        or dataset.dtype.kind not in "uif"
+        or dataset.id.get_offset() is None
+    ):
         raise ValueError(f"{name!r} is not plain numbers stored in the file itself")
-    return np.frombuffer(content, dataset.dtype, math.prod(dataset.shape), dataset.id.get_offset()).reshape(dataset.shape)
+    return np.frombuffer(content, dataset.dtype, math.prod(dataset.shape), dataset.id.get_offset()).reshape(
+        dataset.shape
+    )

@@ -71,7 +71,9 @@ class ScaleBuilder:
         return float(self._read(corners[:: len(corners) // 4000 + 1]).std()) or 1.0
 
     def _split(self, rows: Ints, count: int) -> list[Ints]:
-        labels = split(self._read, self.selection.corners[rows], count, self.clustering, self._contrast, self.seed)
+        labels = split(
+            self._read, self.selection.corners[rows], count, self.clustering, self._contrast, self.seed
+        )
         return [rows[members] for _, members in groups(labels)]
 
     def _grow(self, rows: Ints, quota: int) -> _Branch:
@@ -88,7 +90,11 @@ class ScaleBuilder:
         origins = self.collection.crops.ravel()[selection.corners[fitted]]
         if self.collection.images >= ENOUGH_IMAGES:
             origins = self.collection.sources[origins]
-        return rows, summary, measure_gaps(patches - summary.mean, shares, origins, selection.recurring[fitted], rng)
+        return (
+            rows,
+            summary,
+            measure_gaps(patches - summary.mean, shares, origins, selection.recurring[fitted], rng),
+        )
 
 
 def _apportion(total: int, sizes: Ints) -> list[int]:

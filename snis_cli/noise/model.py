@@ -54,7 +54,9 @@ class Noise(Likelihood):
                 raise SettingsError(f"--noise {self.kind} has no {_flag(name)}; drop one of the two")
         for name in ("sigma", "gain", "offset", "peak", "black"):
             if not abs(getattr(self, name) or 0) < 1e150:
-                raise SettingsError(f"{_flag(name)} {getattr(self, name)} is out of range; give a finite number")
+                raise SettingsError(
+                    f"{_flag(name)} {getattr(self, name)} is out of range; give a finite number"
+                )
         if self.sigma is not None and self.sigma < 0:
             raise SettingsError(f"--sigma {self.sigma:g} is negative; give 0 or more")
         if self.gain is not None and self.gain <= 0:
@@ -64,7 +66,9 @@ class Noise(Likelihood):
         for name in ("correlation_x", "correlation_y"):
             lags = getattr(self, name) or ()
             if len(lags) > MAX_LAGS or not all(abs(lag) < 1 for lag in lags):
-                raise SettingsError(f"{_flag(name)} is out of range; give up to {MAX_LAGS} numbers in (-1, 1)")
+                raise SettingsError(
+                    f"{_flag(name)} is out of range; give up to {MAX_LAGS} numbers in (-1, 1)"
+                )
         if not -0.5 < (self.correlation_colour or 0) < 1:
             raise SettingsError("--correlation-colour is out of range; give a number in (-0.5, 1)")
 
@@ -114,7 +118,9 @@ class Noise(Likelihood):
             noisy = noisy + rng.normal(0, self.sigma, signal.shape)
         if any([*(self.correlation_x or ()), *(self.correlation_y or ()), self.correlation_colour]):
             across, down = self.correlation_x or (), self.correlation_y or ()
-            noisy = signal + correlate(np.nan_to_num(noisy - signal), across, down, self.correlation_colour or 0)
+            noisy = signal + correlate(
+                np.nan_to_num(noisy - signal), across, down, self.correlation_colour or 0
+            )
         return noisy
 
     def normalised(self) -> "Noise":

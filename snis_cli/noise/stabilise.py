@@ -49,12 +49,16 @@ class Stabiliser:
 
     def observed(self, values: Floats) -> Floats:
         black, span = self._ends
-        return np.asarray((_anscombe(self.noise.counts(values.astype(np.float64))) - black) / span, np.float32)
+        return np.asarray(
+            (_anscombe(self.noise.counts(values.astype(np.float64))) - black) / span, np.float32
+        )
 
     def clean(self, values: Floats) -> Floats:
         """The mean of `observed` for these clean values."""
         black, span = self._ends
-        return np.asarray((_expected(self.noise.counts(values.astype(np.float64))) - black) / span, np.float32)
+        return np.asarray(
+            (_expected(self.noise.counts(values.astype(np.float64))) - black) / span, np.float32
+        )
 
     def inverse(self, transformed: Floats) -> Floats:
         """The inverse of `clean`, so free of the bias that inverting `observed` has."""

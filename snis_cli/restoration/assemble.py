@@ -43,7 +43,9 @@ class Layout:
         if not (self.stride or self.centres):
             return lattice(*tile, shape, self.size, self.spacing)
         axes = [grid(length, self.size, self.stride or 1) for length in shape]
-        inside = [axis[(axis >= span.start) & (axis < span.stop)] for axis, span in zip(axes, tile, strict=True)]
+        inside = [
+            axis[(axis >= span.start) & (axis < span.stop)] for axis, span in zip(axes, tile, strict=True)
+        ]
         rows, columns = np.meshgrid(*inside, indexing="ij")
         return rows.ravel(), columns.ravel()
 
@@ -107,11 +109,13 @@ def assemble(engine: Engine, planes: Planes, layout: Layout, workshop: Workshop)
             return area, []
         positions = (corners // local[1] + tile[0].start) * shape[1] + corners % local[1] + tile[1].start
         patches = extract(planes.observed[area], corners, size)
-        known, guide = (None if p is None else extract(p[area], corners, size) for p in (planes.known, planes.guide))
+        known, guide = (
+            None if p is None else extract(p[area], corners, size) for p in (planes.known, planes.guide)
+        )
         posterior = engine(Observed(patches, known, guide, positions))
         weights = np.ones(len(corners), window.dtype)
         if layout.confidence is not None:
-            weights = (1 + posterior.variances / np.float32(layout.confidence)) ** np.float32(-GAM)
+            weights = (1 + posterior.variances / np.float32(layout.confidence)) ** np.float32(-0.7)
         change = posterior.means - (patches if guide is None else guide)
         weighted = change * window * weights[:, None]
         first = overlap_add(weighted, corners, size, local)
@@ -133,6 +137,6 @@ def assemble(engine: Engine, planes: Planes, layout: Layout, workshop: Workshop)
     variance -= np.multiply(mean, mean, out=total)
     variance[uncovered] = np.inf
     mean += origin
-    return Estimate(mean.astype(np.float32, copy=False), variance.clip(0, out=variance).astype(np.float32, copy=False))
-import os
-GAM=float(os.environ.get("GAM",.7))
+    return Estimate(
+        mean.astype(np.float32, copy=False), variance.clip(0, out=variance).astype(np.float32, copy=False)
+    )

@@ -51,7 +51,7 @@ def denoise(image: Floats, noise: Noise, job: Job) -> Denoised:
     even = replace(even, sigma=stabiliser.sigma)
     result = _denoise_even(stabiliser.observed(image), even, shared, job, partial(_stabilised, stabiliser))
     mean = stabiliser.inverse(result.estimate.mean)
-    # The transform divided the noise's variance, and so the estimate's, by this. Black is never quite certain.
+    # The transform divided all variances by this. Even black is never quite certain.
     stretch = (noise.variance(mean) + 0.1 * (noise.gain or 1) ** 2) / stabiliser.sigma**2
     return replace(result, estimate=Estimate(mean, result.estimate.variance * stretch))
 

@@ -1,6 +1,5 @@
 """What each `--effort` spends."""
 
-from snis_cli.engine.guided import T
 from dataclasses import dataclass
 
 from snis_cli.engine.proposal import Search
@@ -22,6 +21,13 @@ class Effort:
 
 EFFORTS = {
     "fast": Effort(Search(2, 4, 1024, 16), 5, 3, (Pass(7, 7),), 2),
-    "default": Effort(Search(3, 6, 4096, 24), T("OV",13), 5, (Pass(6, 6), Pass(8, 8), Pass(11, 9)), 3),
-    "best": Effort(Search(6, 9, 16384, 48), 64, 32, (Pass(5, 3), Pass(7, 4), Pass(9, 5), Pass(12, 6)), 5, True),
+    "default": Effort(Search(3, 6, 4096, 24), 13, 5, (Pass(6, 6), Pass(8, 8), Pass(11, 9)), 2),
+    "best": Effort(
+        Search(6, 9, 16384, 48),
+        64,
+        32,
+        (Pass(5, 3), Pass(7, 4), Pass(9, 5), Pass(12, 6)),
+        4,
+        always_examples=True,
+    ),
 }

@@ -17,7 +17,10 @@ class Whitening:
     """Takes patches to where their noise is independent, and back; white noise needs nothing."""
 
     def __init__(self, across: Lags, down: Lags, size: int) -> None:
-        self.matrix, self._inverse = patch_whitening(across, down, size) if any(across + down) else (None, None)
+        self.matrix: Floats | None = None
+        self._inverse: Floats | None = None
+        if any(across + down):
+            self.matrix, self._inverse = patch_whitening(across, down, size)
 
     def apply(self, patches: Floats) -> Floats:
         return patches if self.matrix is None else patches @ self.matrix

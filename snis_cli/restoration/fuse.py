@@ -4,10 +4,9 @@ import numpy as np
 
 from snis_cli.patches import local_mean
 from snis_cli.restoration.assemble import Estimate
-from snis_cli.engine.guided import T
 
 NEIGHBOURHOOD = 15
-SHARPNESS = T("SH",4)
+SHARPNESS = 4
 STRIP = 256
 
 
@@ -24,12 +23,15 @@ def fuse(first: Estimate, second: Estimate) -> Estimate:
         one, other = first.variance[around], second.variance[around]
         both = np.isfinite(one) & np.isfinite(other)
         doubts = [local_mean(np.where(both, variance, 0), NEIGHBOURHOOD) + 1e-12 for variance in (one, other)]
-        share = 1 / (1 + (T("BI",1)*doubts[0] / doubts[1]).clip(1e-3, 1e3) ** SHARPNESS)
+        share = 1 / (1 + (doubts[0] / doubts[1]).clip(1e-3, 1e3) ** SHARPNESS)
         lean[start : start + STRIP] = np.where(both, share, one < other)[start - low :][:STRIP]
     for start in range(0, len(lean), STRIP):
         rows = slice(start, start + STRIP)
         share = lean[rows]
         second.mean[rows] += share * (first.mean[rows] - second.mean[rows])
-        one, other = np.where(share > 0, first.variance[rows], 0), np.where(share < 1, second.variance[rows], 0)
+        one, other = (
+            np.where(share > 0, first.variance[rows], 0),
+            np.where(share < 1, second.variance[rows], 0),
+        )
         second.variance[rows] = share * one + (1 - share) * other
     return second

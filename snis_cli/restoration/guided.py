@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from snis_cli.engine.guided import T
 from snis_cli.patches import local_mean
 from snis_cli.restoration.assemble import Estimate, Planes
 from snis_cli.restoration.denoise import denoise
@@ -14,7 +13,8 @@ from snis_cli.restoration.job import Job, Problem
 from snis_cli.restoration.reweigh import Round, reweigh
 
 # With fewer photons than this at white, the exact likelihood adds to what the transform finds.
-FEW_PHOTONS = T("FP",8)
+FEW_PHOTONS = 8
+EXACT_SHARE = 0.75
 # Where less than this share of the neighbours is missing, a filled image is denoised as if whole.
 FEW_MISSING = 0.08
 
@@ -24,7 +24,9 @@ def restore_guided(problem: Problem, job: Job) -> Estimate:
         return problem.by_channel(partial(_under_own_likelihood, job=job))
     if problem.known.all():
         return _whole(problem, job)
-    filled = problem.by_channel(lambda plane: inpaint(plane.image, plane.known, plane.noise, plane.noisy, job))
+    filled = problem.by_channel(
+        lambda plane: inpaint(plane.image, plane.known, plane.noise, plane.noisy, job)
+    )
     if not problem.noisy:
         return filled
     missing = np.atleast_3d(~problem.known).mean(axis=2, dtype=np.float32)
@@ -44,12 +46,16 @@ def _whole(problem: Problem, job: Job) -> Estimate:
     if image.ndim == 3:
         return estimate
     independent = not any((noise.correlation_x or ()) + (noise.correlation_y or ()))
-    if noise.counts_photons and result.close_sizes and independent and noise.counts(np.array(1.0)) < FEW_PHOTONS:
+    if (
+        noise.counts_photons
+        and result.close_sizes
+        and independent
+        and noise.counts(np.array(1.0)) < FEW_PHOTONS
+    ):
         scales = [scale for scale in job.index.scales if scale.size in result.close_sizes]
-        error = T("PE",2) * float(estimate.variance.mean())
+        error = 2 * float(estimate.variance.mean())
         exact = reweigh(Planes(image, guide=estimate.mean), noise, Round(scales, error), job)
-        a=T("PA",0.75)
-        return Estimate(estimate.mean + a * (exact.mean - estimate.mean), exact.variance)
+        return Estimate(estimate.mean + EXACT_SHARE * (exact.mean - estimate.mean), exact.variance)
     return estimate
 
 

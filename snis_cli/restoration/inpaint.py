@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from snis_cli.arrays import Bools, Floats
-from snis_cli.engine.guided import T
 from snis_cli.index.model import Scale
 from snis_cli.noise.model import Noise
 from snis_cli.patches import local_mean
@@ -43,7 +42,7 @@ def _blur(plane: Floats) -> Floats:
 
 def _halve(plane: Floats) -> Floats:
     even = np.pad(plane, [(0, length % 2) for length in plane.shape], mode="edge")
-    return np.asarray(even[::2, ::2] + even[1::2, ::2] + even[::2, 1::2] + even[1::2, 1::2]) / 4
+    return np.asarray(even.reshape(len(even) // 2, 2, -1, 2).mean(axis=(1, 3)))
 
 
 def inpaint(plane: Floats, known: Bools, noise: Noise, noisy: bool, job: Job) -> Estimate:
@@ -53,10 +52,15 @@ def inpaint(plane: Floats, known: Bools, noise: Noise, noisy: bool, job: Job) ->
     guide = smooth_fill(plane, known)
     error = _fill_error(plane, known)
     reached = _near(known)
-    rounds = int(T('RO',job.effort.fill_rounds))
-    for number, factor in enumerate(np.geomspace(T("G0",2), T("G1",0.5), rounds), 1):
+    rounds = job.effort.fill_rounds
+    for number, factor in enumerate(np.geomspace(1.2, 0.35, rounds), 1):
         planes = Planes(np.where(known, plane, 0), known, guide, ~known & reached)
-        estimate = reweigh(planes, noise, Round(scales if number == rounds else scales[-1:], factor * error, number == rounds), job)
+        estimate = reweigh(
+            planes,
+            noise,
+            Round(scales if number == rounds else scales[-1:], factor * error, number == rounds),
+            job,
+        )
         guide = np.where(reached & (noisy | ~known), estimate.mean, guide)
     variance = np.where(reached, estimate.variance, plane[known].var())
 
@@ -78,7 +82,7 @@ def _clarity(values: Floats, noise: Noise) -> float:
 
 
 def _useful(scales: list[Scale], known_share: float) -> list[Scale]:
-    """A larger patch costs far more, and pays if a smaller one sees too little or is no easier to foretell."""
+    """A larger patch costs far more. It pays if a smaller one sees too little, or recurs less."""
     useful = scales[:1]
     for scale in scales[1:]:
         starved = known_share * useful[-1].size ** 2 < ENOUGH_KNOWN

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from snis_cli.arrays import Bools, Floats
-from snis_cli.noise.likelihood import Likelihood
-from snis_cli.noise.model import Noise
 from snis_cli.engine.proposal import Search
 from snis_cli.index.model import Index
+from snis_cli.noise.likelihood import Likelihood
+from snis_cli.noise.model import Noise
 from snis_cli.restoration.assemble import Estimate, Layout, Workshop
 from snis_cli.restoration.effort import EFFORTS, Effort
 from snis_cli.restoration.settings import RestoreSettings
@@ -53,7 +53,9 @@ class Problem:
             return solve(self)
         planes = zip(*(np.moveaxis(array, 2, 0).copy() for array in (self.image, self.known)), strict=True)
         parts = [solve(replace(self, image=image, known=known)) for image, known in planes]
-        return Estimate(np.dstack([part.mean for part in parts]), np.dstack([part.variance for part in parts]))
+        return Estimate(
+            np.dstack([part.mean for part in parts]), np.dstack([part.variance for part in parts])
+        )
 
 
 @dataclass(frozen=True)

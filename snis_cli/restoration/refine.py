@@ -67,7 +67,9 @@ def refine(
         members = similar_patches(smooth[0] + RAW_SHARE * (raw[0] - smooth[0]), rows, columns, size)
         sums = np.zeros_like(raw)
         for corners in np.array_split(members, len(members) // GROUPS_AT_ONCE + 1):
-            filtered = wiener(gather(raw, corners), gather(smooth, corners)).reshape(corners.size, len(raw), -1)
+            filtered = wiener(gather(raw, corners), gather(smooth, corners)).reshape(
+                corners.size, len(raw), -1
+            )
             for channel, plane in enumerate(sums):
                 patches = whitening.undo(filtered[:, channel]) * window
                 plane += overlap_add(patches, corners.ravel(), size, plane.shape)
@@ -85,7 +87,7 @@ def refine(
 
 
 def similar_patches(plane: Floats, rows: Ints, columns: Ints, size: int) -> Ints:
-    """For the patch at each of `rows` x `columns`, the corners of the nearest ones around it, itself among them."""
+    """For the patch at each of `rows` x `columns`, the corners of it and of its likest neighbours."""
     height, width = plane.shape
     found = []
     for down in np.array_split(rows, np.ptp(rows) // BLOCK + 1):
@@ -105,7 +107,7 @@ def similar_patches(plane: Floats, rows: Ints, columns: Ints, size: int) -> Ints
 
 
 def wiener(noisy: Floats, pilot: Floats) -> Floats:
-    """`m + C (C + I)^-1 (y - m)` for groups (G, K, D), with `C` the covariance of each group's pilots; sigma is 1."""
+    """`m + C (C + I)^-1 (y - m)` for groups (G, K, D), with `C` the covariance of a group's pilots."""
     count = noisy.shape[1]
     average = np.full((1, count), 1 / count, np.float32)
     mean = average @ pilot
@@ -120,7 +122,7 @@ def wiener(noisy: Floats, pilot: Floats) -> Floats:
 
 
 def _inverse(matrices: Floats) -> Floats:
-    """Of positive definite matrices, by halves: batched products are several times faster than LAPACK here."""
+    """Of positive definite matrices, by halves: at this size products are twice as fast as LAPACK."""
     half = matrices.shape[1] // 2
     if half <= 4:
         return np.linalg.inv(matrices)
@@ -128,4 +130,6 @@ def _inverse(matrices: Floats) -> Floats:
     solved = first @ side
     second = _inverse(matrices[:, half:, half:] - side.transpose(0, 2, 1) @ solved)
     corner = -solved @ second
-    return np.block([[first - corner @ solved.transpose(0, 2, 1), corner], [corner.transpose(0, 2, 1), second]])
+    return np.block(
+        [[first - corner @ solved.transpose(0, 2, 1), corner], [corner.transpose(0, 2, 1), second]]
+    )

@@ -68,7 +68,9 @@ def restore(
     # Equal channels share one noise, and would pass for three looks at the same pixel.
     grey = plane.ndim == 3 and _all_equal(known) and _all_equal(np.where(known, plane, 0))
     with single_threaded_blas():
-        mean, deviation, used = _restore(*((plane[..., 0], known[..., 0]) if grey else (plane, known)), noise, job)
+        mean, deviation, used = _restore(
+            *((plane[..., 0], known[..., 0]) if grey else (plane, known)), noise, job
+        )
     report.finish()
 
     def shaped(values: Floats) -> Floats:
@@ -82,7 +84,9 @@ def _known(plane: Array, mask: Array | None) -> Bools:
     if mask is not None:
         missing = np.asarray(mask) != 0
         if missing.shape not in (plane.shape, plane.shape[:2]):
-            raise SnisError(f"the mask is {missing.shape} and the image {plane.shape}; give a mask of its size")
+            raise SnisError(
+                f"the mask is {missing.shape} and the image {plane.shape}; give a mask of its size"
+            )
         known &= ~missing.reshape(missing.shape + (1,) * (plane.ndim - missing.ndim))
     if not known.any(axis=(0, 1)).all():
         raise SnisError("every pixel is missing; a mask must be zero where pixels are known")
@@ -136,7 +140,7 @@ def _estimate(problem: Problem, job: Job) -> Estimate:
 
 
 class _Progress:
-    """The number of passes over an image depends on what they find, so each covers a share of what is left."""
+    """The number of passes depends on what they find, so each covers a share of what is left."""
 
     def __init__(self, report: Callable[[int, int], None] | None) -> None:
         self._report, self._passes = report, 0.0

@@ -1,0 +1,35 @@
+"""Other denoisers as whole commands: python -m benchmarks.peers NAME SIGMA INPUT OUTPUT_FOLDER"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import tifffile
+
+MODULES = {"bm3d": "bm3d", "skimage-nlm": "skimage", "opencv-nlm": "cv2"}
+
+
+def denoise(name: str, noisy: np.ndarray, sigma: float) -> np.ndarray:
+    """Each peer with the settings that its own documentation suggests for this sigma."""
+    if name == "bm3d":
+        import bm3d
+
+        return bm3d.bm3d(noisy / 255, sigma / 255) * 255
+    if name == "skimage-nlm":
+        from skimage.restoration import denoise_nl_means
+
+        return denoise_nl_means(noisy, patch_size=5, patch_distance=6, h=0.6 * sigma, sigma=sigma)
+    import cv2
+
+    return cv2.fastNlMeansDenoising(noisy.clip(0, 255).round().astype(np.uint8), h=sigma)
+
+
+def main(name: str, sigma: str, source: str, output: str) -> None:
+    Path(output).mkdir(exist_ok=True)
+    for path in sorted(Path(source).glob("*.tif")) or [Path(source)]:
+        result = denoise(name, tifffile.imread(path), float(sigma))
+        tifffile.imwrite(Path(output, path.name), result.astype(np.float32))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
