@@ -10,7 +10,6 @@ from snis_cli.arrays import Floats
 from snis_cli.engine.smooth import Smooth, with_fallback
 from snis_cli.engine.transform import warped, warped_sheet
 from snis_cli.index.model import Index, Scale
-from snis_cli.index.store import builtin_index
 from snis_cli.noise.model import Noise
 from snis_cli.noise.stabilise import Stabiliser
 from snis_cli.restoration.assemble import Estimate, Planes, assemble
@@ -19,19 +18,14 @@ from snis_cli.restoration.even import Denoiser, EvenNoise
 from snis_cli.restoration.fuse import fuse
 from snis_cli.restoration.job import Job
 from snis_cli.restoration.refine import refine
-from snis_cli.restoration.survey import survey
+from snis_cli.restoration.survey import ScalesOf, as_stored, fitting_scales, survey
 
 # The prior share of patches that belong to no cluster.
 SMOOTH_SHARE = 1e-3
 COLOUR_PATCH = 16
 # The error of a colour channel is that of the brightness plus that of the colour differences.
 COLOUR_VARIANCE = 1.5
-UNFIT = (
-    "the examples do not fit this image, so the built-in photographs were used instead; "
-    "index examples of its kind, or check --peak"
-)
-
-ScalesOf = Callable[[Index], tuple[Scale, ...]]
+STRIP_PIXELS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -46,14 +40,23 @@ def denoise(image: Floats, noise: Noise, job: Job) -> Denoised:
     even = EvenNoise(noise.sigma or 0.0, noise.correlation_x or (), noise.correlation_y or ())
     shared = noise.correlation_colour or 0.0
     if not noise.counts_photons:
-        return _denoise_even(image, even, shared, job, lambda index: index.scales)
+        return _denoise_even(image, even, shared, job, as_stored)
     stabiliser = Stabiliser(noise)
     even = replace(even, sigma=stabiliser.sigma)
-    result = _denoise_even(stabiliser.observed(image), even, shared, job, partial(_stabilised, stabiliser))
-    mean = stabiliser.inverse(result.estimate.mean)
+    result = _denoise_even(
+        _in_strips(stabiliser.observed, image), even, shared, job, partial(_stabilised, stabiliser)
+    )
+    mean = _in_strips(stabiliser.inverse, result.estimate.mean)
     # The transform divided all variances by this. Even black is never quite certain.
     stretch = (noise.variance(mean) + 0.1 * (noise.gain or 1) ** 2) / stabiliser.sigma**2
     return replace(result, estimate=Estimate(mean, result.estimate.variance * stretch))
+
+
+def _in_strips(transform: Callable[[Floats], Floats], image: Floats) -> Floats:
+    """Keeps the transform's float64 intermediates small."""
+    return np.concatenate(
+        [transform(strip) for strip in np.array_split(image, image.size // STRIP_PIXELS + 1)]
+    )
 
 
 @lru_cache(maxsize=1)
@@ -84,16 +87,8 @@ def _denoise_even(image: Floats, noise: EvenNoise, shared: float, job: Job, scal
 
 def _first_pass(plane: Floats, noise: EvenNoise, job: Job, scales_of: ScalesOf) -> tuple[Denoised, float]:
     """The estimate from the examples, and its share beside that from the image's own patches."""
-
-    def fitting(index: Index) -> list[Scale]:
-        return [scale for scale in scales_of(index) if scale.size <= min(plane.shape)]
-
-    scales = fitting(job.index)
-    findings = survey(plane, scales, noise, job.search)
-    if not findings.fit and job.index is not builtin_index() and fitting(builtin_index()):
-        job.warn(UNFIT)
-        scales = fitting(builtin_index())
-        findings = survey(plane, scales, noise, job.search)
+    scales = fitting_scales(plane, noise, job, scales_of)
+    findings = survey(plane, scales, noise, job)
     close, effort = findings.close, job.effort
 
     def run(denoiser: Denoiser) -> Estimate:

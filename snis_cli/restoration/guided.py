@@ -24,9 +24,7 @@ def restore_guided(problem: Problem, job: Job) -> Estimate:
         return problem.by_channel(partial(_under_own_likelihood, job=job))
     if problem.known.all():
         return _whole(problem, job)
-    filled = problem.by_channel(
-        lambda plane: inpaint(plane.image, plane.known, plane.noise, plane.noisy, job)
-    )
+    filled = problem.by_channel(partial(inpaint, job=job))
     if not problem.noisy:
         return filled
     missing = np.atleast_3d(~problem.known).mean(axis=2, dtype=np.float32)

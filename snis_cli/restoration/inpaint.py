@@ -9,8 +9,10 @@ from snis_cli.index.model import Scale
 from snis_cli.noise.model import Noise
 from snis_cli.patches import local_mean
 from snis_cli.restoration.assemble import Estimate, Planes
-from snis_cli.restoration.job import Job
+from snis_cli.restoration.even import EvenNoise
+from snis_cli.restoration.job import Job, Problem
 from snis_cli.restoration.reweigh import Round, reweigh
+from snis_cli.restoration.survey import UNFIT_FILL, fitting_scales
 
 # A pixel with nothing known within this distance lies inside a hole.
 REACH = 4
@@ -45,34 +47,32 @@ def _halve(plane: Floats) -> Floats:
     return np.asarray(even.reshape(len(even) // 2, 2, -1, 2).mean(axis=(1, 3)))
 
 
-def inpaint(plane: Floats, known: Bools, noise: Noise, noisy: bool, job: Job) -> Estimate:
+def inpaint(problem: Problem, job: Job) -> Estimate:
     """Estimates every pixel that shares a patch with a missing one; the variance is infinite elsewhere."""
-    scales = [scale for scale in job.index.scales if scale.size <= min(plane.shape)]
-    largest, scales = scales[-1:], _useful(scales, float(known.mean()) * _clarity(plane[known], noise))
-    guide = smooth_fill(plane, known)
-    error = _fill_error(plane, known)
-    reached = _near(known)
-    rounds = job.effort.fill_rounds
-    for number, factor in enumerate(np.geomspace(1.2, 0.35, rounds), 1):
-        planes = Planes(np.where(known, plane, 0), known, guide, ~known & reached)
-        estimate = reweigh(
-            planes,
-            noise,
-            Round(scales if number == rounds else scales[-1:], factor * error, number == rounds),
-            job,
-        )
-        guide = np.where(reached & (noisy | ~known), estimate.mean, guide)
+    plane, known, noise = problem.image, problem.known, problem.noise
+    guide, error, reached = smooth_fill(plane, known), _fill_error(plane, known), _near(known)
+    scales = fitting_scales(guide, EvenNoise(math.sqrt(error)), job, unfit=UNFIT_FILL)
+    useful = _useful(scales, float(known.mean()) * _clarity(plane[known], noise))
+    *early, last = error * np.geomspace(1.2, 0.35, job.effort.fill_rounds)
+    for plan in [
+        *(Round(useful[-1:], float(guess), final=False) for guess in early),
+        Round(useful, float(last)),
+    ]:
+        estimate = reweigh(Planes(plane, known, guide, ~known & reached), noise, plan, job)
+        guide = np.where(reached & (problem.noisy | ~known), estimate.mean, guide)
     variance = np.where(reached, estimate.variance, plane[known].var())
+    return Estimate(_fill_inward(guide, reached, noise, Round(scales[-1:], error), job), variance)
 
-    # Each ring of a hole is filled from the ring before it, as if that were known.
+
+def _fill_inward(plane: Floats, reached: Bools, noise: Noise, plan: Round, job: Job) -> Floats:
+    """Each ring of a hole is filled from the one before, as if that were known; the far inside stays smooth."""
     for _ in range(MAX_RINGS):
         if reached.all():
-            break
-        guide, ring = smooth_fill(guide, reached), _near(reached) & ~reached
-        planes = Planes(guide, reached, guide, ring)
-        guide = np.where(ring, reweigh(planes, noise, Round(largest, error), job).mean, guide)
-        reached |= ring
-    return Estimate(guide if reached.all() else smooth_fill(guide, reached), variance)
+            return plane
+        plane, ring = smooth_fill(plane, reached), _near(reached) & ~reached
+        plane = np.where(ring, reweigh(Planes(plane, reached, plane, ring), noise, plan, job).mean, plane)
+        reached = reached | ring
+    return smooth_fill(plane, reached)
 
 
 def _clarity(values: Floats, noise: Noise) -> float:

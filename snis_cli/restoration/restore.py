@@ -64,7 +64,8 @@ def restore(
     if jobs is not None and jobs < 1:
         raise SettingsError(f"--jobs {jobs} is out of range; give 1 or more")
     report = _Progress(progress)
-    job = Job(index or builtin_index(), settings, Workshop(jobs or usable_cores(), advance=report.advance))
+    workshop = Workshop(jobs or usable_cores(), advance=report.advance)
+    job = Job(index or builtin_index(), settings, workshop)
     # Equal channels share one noise, and would pass for three looks at the same pixel.
     grey = plane.ndim == 3 and _all_equal(known) and _all_equal(np.where(known, plane, 0))
     with single_threaded_blas():
