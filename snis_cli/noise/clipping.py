@@ -38,7 +38,7 @@ def clipped_ends(image: Array, known: Bools) -> tuple[Bools, Bools]:
 
 
 def variance_kept(clipped: Floats) -> Floats:
-    """The share of Gaussian noise's variance that is left when this share of its values is clipped at one end."""
+    """The share of a Gaussian's variance left when this share of its values is clipped at one end."""
     cuts = np.linspace(4, -2, 61)
     beyond = np.array([math.erfc(cut / math.sqrt(2)) / 2 for cut in cuts])
     density = np.exp(-(cuts**2) / 2) / math.sqrt(2 * math.pi)

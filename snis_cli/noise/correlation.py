@@ -5,8 +5,9 @@ import numpy as np
 from snis_cli.arrays import Floats
 
 Lags = tuple[float, ...]
-# No direction is trusted to hold less than this share of the noise variance.
-FLOOR = 0.04
+# No direction is trusted to hold less than this share of the noise variance:
+# real noise is never quite the product of two correlations, and whitening magnifies the difference.
+FLOOR = 0.15
 
 
 def patch_whitening(across: Lags, down: Lags, size: int) -> tuple[Floats, Floats]:

@@ -15,7 +15,7 @@ from snis_cli.noise.model import Noise
 from snis_cli.noise.profile import build_profile, cubic_weights, knots_for
 from snis_cli.noise.sample import Sample
 from snis_cli.noise.scattered import within_histogram
-from snis_cli.noise.spectrum import estimate_lags, first_guess, noise_spectrum
+from snis_cli.noise.spectrum import FIRST_SHAPES, estimate_lags, first_guess, is_striped, noise_spectrum
 from snis_cli.noise.ties import too_many_ties
 
 # A group with more of its pixels than this on the highest value is saturated, and shows no noise.
@@ -24,6 +24,9 @@ FEWEST_PIXELS = 8
 SPECTRUM_PATCHES = 700
 # Nats a patch by which correlated noise must beat white noise, and nats over the sample.
 CORRELATION_COST, CHANCE = 0.2, 40.0
+BLURRED = 0.4
+# Of fully correlated noise, this share varies too slowly to show within a patch.
+SLOW_SHARE = 0.25
 # Below this the channels count as independent: texture alone makes brightness look a little noisier.
 SLIGHT_COLOUR = 0.2
 # Rounding to whole steps leaves a sigma of 0.29 steps.
@@ -63,12 +66,15 @@ class NoiseEstimator:
             typical = self._profiles(table).clipped.even_variance
             known = shapes(self._sample, table.knots[:, None], typical)
             table = _Table(table.knots, np.logaddexp(table.evidence, known))
-        if _correlated(lags := self._found_lags) and self._beats(self._brightness(lags), table):
+        lags = self._found_lags
+        correlated = _correlated(lags) and self._beats(lags, table)
+        if correlated:
             table = self._brightness(lags)
             given = replace(given, correlation_x=lags[0] or None, correlation_y=lags[1] or None)
         if self._sample.values.shape[2] == 3:
             table, given = self._with_colour(table, given)
-        profiles = self._profiles(table, brightness_share(self._sample, given))
+        seen = 1 - SLOW_SHARE * max([0.0, *lags[0][:1], *lags[1][:1]]) ** 2 if correlated else 1
+        profiles = self._profiles(table, seen * brightness_share(self._sample, given))
         noise = simplest_fit(profiles, given)
         for counted in whole_photons(given, self._whole):
             if agrees(counted, noise, profiles) or self._hidden_by_black(counted, noise):
@@ -110,7 +116,7 @@ class NoiseEstimator:
         return np.asarray(cosine_energies(sample.brightness, sample.side)[:, -2 * sample.side :].mean(axis=1))
 
     def _profiles(self, table: _Table, share: float = 1.0) -> Profiles:
-        """The table may cover only the first groups. Its values hold `share` of a channel's noise variance."""
+        """The table may cover only the first groups. It sees `share` of a channel's noise variance."""
         count = table.evidence.shape[1]
         knots, levels, both, top = (
             table.knots / share,
@@ -137,18 +143,27 @@ class NoiseEstimator:
         if not (side and self._blind and given.correlation_x is None and given.correlation_y is None):
             return (), ()
         energies = cosine_energies(self._sample.brightness[:SPECTRUM_PATCHES], side)
-        fits = patch_fits(energies, side, first_guess(side))
-        knots = knots_for(fits)
-        variances = self._variances(_Table(knots, fits.log_evidence(knots[:, None])))
-        return estimate_lags(energies / variances[:, None], side)
+        tables = {}
+        for start in FIRST_SHAPES:
+            fits = patch_fits(energies, side, first_guess(side, start))
+            knots = knots_for(fits)
+            tables[start] = _Table(knots, fits.log_evidence(knots[:, None]))
+        start = max(tables, key=lambda start: tables[start].evidence.sum(axis=1).max())
+        return estimate_lags(energies / self._variances(tables[start])[:, None], side, start)
 
-    def _beats(self, correlated: _Table, white: _Table) -> bool:
+    def _beats(self, lags: tuple[Lags, Lags], white: _Table) -> bool:
         """Judged on the quieter patches: the rest tell more about the priors than about the noise."""
+        correlated = self._brightness(lags)
         variances = self._variances(correlated)
         leads = _at(correlated, variances) - _at(white, self._variances(white))
         loudness = self._sample.brightness.var(axis=1) / variances
-        quiet = leads[loudness <= max(np.quantile(loudness, 0.15), 1.5)]
-        return bool(quiet.clip(-10, 10).mean() > CORRELATION_COST + CHANCE / len(quiet))
+        quiet = loudness <= max(np.quantile(loudness, 0.15), 1.5)
+        clear = leads[quiet].clip(-10, 10).mean() > CORRELATION_COST + CHANCE / np.count_nonzero(quiet)
+        # Noise that is blurred one way only is striped itself.
+        both_ways = all(axis and axis[0] > BLURRED for axis in lags)
+        return bool(clear) and not (
+            both_ways and is_striped(self._sample.brightness[quiet], self._sample.side)
+        )
 
     def _with_colour(self, brightness: _Table, given: Noise) -> tuple[_Table, Noise]:
         """Colour differences hold `(1 - c) / (1 + 2 c)` times the brightness's noise, for a correlation c."""

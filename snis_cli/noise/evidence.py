@@ -90,7 +90,7 @@ def smooth_fits(sample: Sample, values: Floats, noise_spectrum: Floats | float =
 
 
 def piecewise_evidence(patches: Floats, side: int, variances: Floats) -> Floats:
-    """(G, N) under white noise, for pictures such as small print: sharp in parts of a patch and blank in others.
+    """(G, N) under white noise, for small print and the like: sharp in parts of a patch, blank in others.
 
     No whole patch of dense text is blank, but a quarter of one or a strip between two lines often is.
     """

@@ -12,9 +12,11 @@ from snis_cli.noise.sample import Sample
 
 # Nats a neighbourhood that photon noise, and then a second parameter, must gain over a simpler model.
 PHOTON_COST, PARAMETER_COST = 0.06, 0.15
-# The same in nats over the whole sample, which decides in small images.
+# Photon noise says that black is quiet, which is a guess where no neighbourhood is dark.
+UNSEEN_DARK_COST = 0.3
+# What a parameter must also gain over the whole sample, which decides in small images.
 CHANCE = 12.0
-# Whole photons replace a fitted noise within this ratio of variance while they are few, else within these nats.
+# Whole photons replace a fit within this ratio of variance while they are few, else within these nats.
 FEW_PHOTONS, LATTICE_RATIO, LATTICE_COST = 60, 1.7, 0.25
 
 
@@ -31,9 +33,12 @@ def simplest_fit(profiles: Profiles, given: Noise) -> Noise:
     """`given` with its kind, sigma, gain and offset settled."""
     chance = CHANCE / profiles.neighbourhoods
 
+    darkest, brightest = np.abs(profiles.clipped.levels[[0, -1]]) + 1e-30
+    photon_cost = PHOTON_COST + UNSEEN_DARK_COST * min(darkest / brightest, 1) + chance / 2
+
     def merit(candidate: tuple[float, Noise, int]) -> float:
         score, noise, extras = candidate
-        return score - noise.counts_photons * (PHOTON_COST + chance / 2) - extras * (PARAMETER_COST + chance)
+        return float(score - noise.counts_photons * photon_cost - extras * (PARAMETER_COST + chance))
 
     return max(_candidates(profiles, given), key=merit)[1]
 
@@ -66,7 +71,8 @@ def _fit_line(
     levels, typical = profile.levels, profile.even_variance
     origin = float(levels[0]) if offset is None else offset
     height = max(float(profile.shares @ np.maximum(levels - origin, 0)), math.sqrt(typical) / 8)
-    gains = np.geomspace(0.01, 100, 33) * typical / height if given.gain is None else np.array([given.gain])
+    most = max(100 * typical, math.exp(profile.log_variances[-1]))
+    gains = np.geomspace(typical / 100, most, 49) / height if given.gain is None else np.array([given.gain])
     # The variance at the origin, beyond what is known of it.
     floors = np.geomspace(1e-3, 2, 25) * typical if sigma is None or offset is None else np.zeros(1)
     known, above = (sigma or 0.0) ** 2, np.maximum(levels - origin, 0)

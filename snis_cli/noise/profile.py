@@ -15,7 +15,7 @@ FINE = 12
 # make one louder than the noise, but hardly anything can make one quieter.
 LOUDER, QUIETER = 8.0, 25.0
 # In this share of the range, the plain variance is trusted with this weight, at this cost in nats.
-DARK, SPECKS_WEIGHT, SPECKS_COST = 0.15, 4.0, 0.1
+DARK, SPECKS_WEIGHT, SPECKS_COST = 0.15, 4.0, 0.02
 
 
 def knots_for(fits: Fits) -> Floats:
@@ -90,7 +90,7 @@ def build_profile(evidence: Floats, knots: Floats, levels: Floats, kept: Floats,
     scores = (members.astype(np.float32) @ fine).astype(np.float64) / len(levels)
     centres, shares = members @ levels / counts, counts / len(levels)
 
-    # Rare photons on a dark ground look like specks of the picture, so there the plain variance is a second opinion.
+    # Rare photons on a dark ground pass for specks of the picture: the plain variance is a second opinion.
     excess = np.log(members @ finest / counts + 1e-30)[:, None] - log_variances
     plain = scores.max(axis=1, keepdims=True) - shares[:, None] * (
         SPECKS_WEIGHT * (np.expm1(excess) - excess) + SPECKS_COST

@@ -117,7 +117,7 @@ def _whole_patches(known: Bools, side: int, count: int, rng: np.random.Generator
     if complete:
         return corners
     whole = corners[_windows(known, corners, side).all(axis=(1, 2))]
-    return whole[:count] if len(whole) >= min(ENOUGH_PATCHES, len(corners) / 2) else None
+    return np.asarray(whole[:count]) if len(whole) >= min(ENOUGH_PATCHES, len(corners) / 2) else None
 
 
 def _scattered_groups(known: Bools, rng: np.random.Generator) -> Ints | None:

@@ -17,7 +17,7 @@ FEWEST_GROUPS = 100
 # With this share of the pixels on one end, that end is taken for the paper.
 PAPER = 0.3
 MEDIAN_DEVIATION = 0.6745
-# Any picture may have this much detail, as a share of its range for each pixel that one known pixel stands for.
+# Any picture may have this much detail, as a share of its range, times the pixels to each known one.
 DETAIL = 0.0065
 # What the channels share this closely is the picture.
 SHARED = 0.9

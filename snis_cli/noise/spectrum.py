@@ -10,15 +10,20 @@ from snis_cli.noise.correlation import Lags
 from snis_cli.noise.evidence import RATIOS, picture_spectra
 from snis_cli.patches import cosine_basis
 
+Shape = tuple[float, float]
+"""(a, b) in the power `exp(a cos w + b cos 2w)` along an axis."""
+
 LAGS = 5
 ROUNDS = 12
 # A correlation below this is not worth the time that whitening takes.
 SLIGHT = 0.1
-# The search starts midway between white noise and the most blurred.
-FIRST_SHAPE = (0.8, 0.0)
+# The search starts from slightly or from strongly blurred noise.
+FIRST_SHAPES = ((0.8, 0.0), (3.0, -0.6))
 # Texture also has a falling spectrum, but only noise is all there is to many patches.
 # The more blurred the noise, the more like texture: these are correlations, and the share asked at each.
 QUIET_SHARE = (0.5, 0.75), (0.1, 0.5)
+# Blurred noise alone stays well below this coherence.
+STRIPED = 0.45
 
 _ANGLES = np.pi * (np.arange(32) + 0.5) / 32
 _WAVES = np.cos(np.outer(np.arange(16), _ANGLES))
@@ -62,9 +67,9 @@ class _Fit:
     """The share of patches that hold little but noise."""
 
 
-def _fit(energies: Floats, side: int) -> _Fit:
+def _fit(energies: Floats, side: int, start: Shape) -> _Fit:
     """Maximum likelihood, by EM with Fisher scoring for the M step."""
-    parameters, kinds = np.array([0, *FIRST_SHAPE, *FIRST_SHAPE]), len(picture_spectra(side))
+    parameters, kinds = np.array([0, *start, *start]), len(picture_spectra(side))
     log_priors = np.full((kinds, 1), -np.log(kinds), np.float32)
     for _ in range(ROUNDS):
         spectra = _spectra(parameters + 1e-4 * np.eye(6, 5, -1), side)
@@ -83,22 +88,22 @@ def _fit(energies: Floats, side: int) -> _Fit:
         information = (slopes * (counts / totals**2).sum(axis=0)) @ slopes.T
         parameters += (1.3 * np.linalg.solve(information + np.eye(5), gradient)).clip(-0.7, 0.7)
         # Noise that is blurred further than this cannot be told from the picture.
-        parameters[1:] = parameters[1:].clip([-1.5, -0.6, -1.5, -0.6], [3.5, 0.15, 3.5, 0.15])
+        parameters[1:] = parameters[1:].clip([-1.5, -1.0, -1.5, -1.0], [4.5, 0.15, 4.5, 0.15])
     quiet = counts.reshape(-1, len(RATIOS))[:, RATIOS < 1.5].sum() / len(energies)
     return _Fit(parameters, float(quiet))
 
 
-def first_guess(side: int) -> Floats:
+def first_guess(side: int, start: Shape) -> Floats:
     """The spectrum that `estimate_lags` starts from."""
-    return np.asarray(_spectra(np.array([[0, *FIRST_SHAPE, *FIRST_SHAPE]]), side)[0])
+    return np.asarray(_spectra(np.array([[0, *start, *start]]), side)[0])
 
 
-def estimate_lags(energies: Floats, side: int) -> tuple[Lags, Lags]:
-    """Along a row and along a column; empty if the noise looks white, or what is correlated looks like texture.
+def estimate_lags(energies: Floats, side: int, start: Shape) -> tuple[Lags, Lags]:
+    """Along a row and along a column; empty for white noise, and for what looks like texture.
 
     `energies` are the patches' squared cosine coefficients, over their variance by the `first_guess`.
     """
-    fit = _fit(energies.astype(np.float32), side)
+    fit = _fit(energies.astype(np.float32), side, start)
     across, down = (_lags(fit.parameters[at : at + 2])[1 : LAGS + 1] for at in (1, 3))
     strongest = max(abs(across[0]), abs(down[0]))
     if strongest < SLIGHT or fit.quiet < np.interp(strongest, *QUIET_SHARE):
@@ -106,5 +111,14 @@ def estimate_lags(energies: Floats, side: int) -> tuple[Lags, Lags]:
     return _rounded(across), _rounded(down)
 
 
+def is_striped(patches: Floats, side: int) -> bool:
+    """Whether the slopes in a typical patch run one way, which tells ridges from blurred noise."""
+    squares = patches.reshape(-1, side, side)
+    rising, falling = squares[:, 1:, 1:] - squares[:, :-1, :-1], squares[:, 1:, :-1] - squares[:, :-1, 1:]
+    slopes = rising + 1j * falling
+    coherence = np.abs((slopes**2).sum(axis=(1, 2))) / ((np.abs(slopes) ** 2).sum(axis=(1, 2)) + 1e-30)
+    return bool(np.median(coherence) > STRIPED)
+
+
 def _rounded(lags: Floats) -> Lags:
-    return tuple(np.trim_zeros(lags.round(2).clip(-0.99, 0.99) + 0.0, "b").tolist())
+    return tuple(np.trim_zeros(lags.round(2 if lags[0] < 0.7 else 3).clip(-0.99, 0.99) + 0.0, "b").tolist())

@@ -10,6 +10,8 @@ from snis_cli.noise.model import Noise
 from snis_cli.noise.sample import Sample
 
 GROUPS = 500
+# As a share of the picture's range.
+FAINT = 0.01
 
 
 def too_many_ties(sample: Sample, noise: Noise) -> bool:
@@ -22,9 +24,10 @@ def too_many_ties(sample: Sample, noise: Noise) -> bool:
     equal, white = first == second, first == highest
     # Noise clipped at white keeps half of the paper there; clean paper is all there.
     stays = 0.5 + math.asin(correlation) / math.pi
-    # Scattered pixels cannot show whether strokes are noisy, so there an exact black ground decides too.
+    # Scattered pixels or a faint estimate leave open whether strokes are noisy, so an exact black decides.
     counted = noise.kind == "poisson" and noise.gain == sample.step and noise.counts(highest) < FEW_PHOTONS
-    for ground in [white] if sample.side or counted else [white, first == lowest]:
+    faint = noise.variance(sample.levels).mean() < (FAINT * (highest - lowest)) ** 2
+    for ground in [white] if counted or (sample.side and not faint) else [white, first == lowest]:
         if (equal & ground).mean() > 0.2 and equal[ground].mean() > stays + 0.15:
             return True
     # A photon counter reads the same dark level wherever nothing arrived, give or take a step or two.

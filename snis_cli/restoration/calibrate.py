@@ -62,7 +62,7 @@ def calibrate(image: Array, known: Bools, given: Noise, index: Index) -> Calibra
             noise,
             estimator.estimate(ClusterEvidence(index.scales[0], *levels)) or _without_noise(own),
         )
-        if (noise.kind, noise.correlation_x) != (rough.kind, rough.correlation_x):
+        if not _is_alike(noise, rough, sample):
             levels = _levels(sample, noise, given, index, image)
     if _is_negligible(noise, sample, levels):
         noise = _without_noise(own)
@@ -105,6 +105,13 @@ def _levels(sample: Sample, noise: Noise, given: Noise, index: Index, image: Arr
     if given.peak is not None:
         return given.level_of_black / sample.unit, given.peak / sample.unit
     return Exposure(sample, noise, index, image.dtype).levels(in_units(given, sample.unit).level_of_black)
+
+
+def _is_alike(noise: Noise, other: Noise, sample: Sample) -> bool:
+    """Whether the levels found under one noise hold for the other."""
+    variance, others = (float(each.variance(sample.levels).mean()) for each in (noise, other))
+    same_kind = noise.kind == other.kind and (noise.gain == sample.step) == (other.gain == sample.step)
+    return same_kind and others / 1.5 <= variance <= others * 1.5
 
 
 def _is_negligible(noise: Noise, sample: Sample, levels: Levels) -> bool:

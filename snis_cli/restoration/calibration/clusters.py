@@ -7,7 +7,7 @@ import numpy as np
 
 from snis_cli.arrays import Floats
 from snis_cli.engine.kernel import squared_norms
-from snis_cli.engine.proposal import Proposal, Search
+from snis_cli.engine.proposal import Candidates, Proposal, Search
 from snis_cli.index.model import Scale
 from snis_cli.noise.sample import Sample
 from snis_cli.patches import groups
@@ -28,10 +28,9 @@ class ClusterEvidence:
 
         Comparable with the smooth prior's, taken to find any brightness from black to white alike.
         """
-        span, size = min(max(self.peak - self.black, 1e-12), 1e12), self.scale.size
-        patches = ((sample.brightness - self.black) / span).clip(-100, 100).astype(np.float32)
+        span, size = self._span, self.scale.size
+        patches, candidates = self._propose(sample, typical)
         variances = np.clip(variances / span**2, 1e-9, 1e9).astype(np.float32)
-        candidates = Proposal(self.scale, min(max(typical / span**2, 1e-5), 1e9), SEARCH)(patches)
         evidence = np.full((SEARCH.clusters, len(variances), len(patches)), -np.inf, np.float32)
         for cluster, at in groups(candidates.clusters):
             rows = candidates.rows[at]
@@ -39,6 +38,30 @@ class ClusterEvidence:
             evidence[candidates.places[at], :, rows] = self._under(cluster, patches[rows], own).T
         brightness = 0.5 * math.log(2 * math.pi) - math.log(size)
         return np.asarray(np.logaddexp.reduce(evidence) - (size * size - 1) * math.log(span) - brightness)
+
+    def regressed(self, sample: Sample, variance: float, fixed_black: bool) -> tuple[float, float]:
+        """Black and peak that best lay each patch's nearest cluster on it, by generalised least squares."""
+        patches, candidates = self._propose(sample, variance)
+        gaussians, noise = self.scale.clusters, max(variance / self._span**2, 1e-5)
+        rows, clusters = (found[candidates.places == 0] for found in (candidates.rows, candidates.clusters))
+        normal, target = np.eye(2) * 1e-6, np.zeros(2)
+        for cluster, at in groups(clusters):
+            mean, basis = gaussians.means[cluster].astype(np.float64), gaussians.bases[cluster]
+            design, spectrum = np.stack([np.ones_like(mean), mean]), gaussians.variances[cluster]
+            weighted = design - (design @ basis.T * (spectrum / (spectrum + noise))) @ basis
+            normal += len(at) * weighted @ design.T
+            target += weighted @ (patches[rows[at]] - mean).sum(axis=0)
+        steps = (0, target[1] / normal[1, 1]) if fixed_black else np.linalg.solve(normal, target)
+        shift, stretch = np.clip(steps, -0.1, 0.1).tolist()
+        return self.black + shift * self._span, self.peak + (shift + stretch) * self._span
+
+    @property
+    def _span(self) -> float:
+        return min(max(self.peak - self.black, 1e-12), 1e12)
+
+    def _propose(self, sample: Sample, variance: float) -> tuple[Floats, Candidates]:
+        patches = ((sample.brightness - self.black) / self._span).clip(-100, 100).astype(np.float32)
+        return patches, Proposal(self.scale, min(max(variance / self._span**2, 1e-5), 1e9), SEARCH)(patches)
 
     def _under(self, cluster: int, patches: Floats, variances: Floats) -> Floats:
         gaussians = self.scale.clusters

@@ -28,6 +28,8 @@ NARROW = 1 / 40
 # Nats a patch. The examples fit if they lose no more than MISFIT to the smooth prior; other levels
 # replace the usual ones only where those do not fit, and must beat the smooth prior by CONVINCING.
 MISFIT, CONVINCING = 1.5, 0.5
+# Examples that lead by this much are close enough to show an error of a hundredth in white.
+CLOSE = 2.0
 # What a move must also gain over the usual levels, if it is by more than FAR of the range and if it is not.
 FAR, FAR_GAIN, NEAR_GAIN = 0.35, 4.5, 10.0
 # No patch counts for more nats than this.
@@ -40,7 +42,7 @@ def _distance(levels: Levels, others: Levels) -> float:
 
 
 def _tones(groups: Floats, side: int) -> Floats:
-    """Medians of 2 x 2 pixels, which no hot pixel moves; or the pixels themselves where they are scattered."""
+    """Medians of 2 x 2 pixels, which no hot pixel moves; or the pixels, where they are scattered."""
     if not side:
         return groups.ravel()
     squares, even = groups.reshape(-1, side, side), side - side % 2
@@ -157,7 +159,7 @@ class Exposure:
         return black, black + span
 
     def _peak_of_counts(self, black: float, usual: float) -> float:
-        """Counts have no full scale, so they are matched to the examples by the rate that an average photon came from.
+        """Counts have no full scale, so match the rate that an average photon came from.
 
         That is `E[x^2] / E[x]`, which does not depend on how much of either is black.
         """
@@ -168,21 +170,29 @@ class Exposure:
             return usual
         span = rate / self.sample.unit * float(examples.sum() / (examples**2).sum())
         peak = self._refined((black, black + span))[1]
-        return usual if 0.85 < peak / usual < 1.15 else peak
+        if not 0.85 < peak / usual < 1.15:
+            return peak
+        better = self._can_compare and self._lead((black, peak)) > self._lead((black, usual)) + NUDGE
+        return peak if better else usual
 
-    def _refined(self, levels: Levels) -> Levels:
-        """Nudge each end while the examples fit better for it."""
+    def _refined(self, start: Levels) -> Levels:
+        """Nudge each end while the examples fit better for it; if they fit closely, settle it exactly."""
         if not self._can_compare:
-            return levels
-        start = levels
-        fixed = self.noise.black is not None or self._counts_photons
-        for share in (0.08, 0.04, 0.02):
-            black, peak = levels
-            step = share * (peak - black)
-            levels = max([levels, (black, peak - step), (black, peak + step)], key=self._lead)
+            return start
+        levels, fixed = start, self.noise.black is not None or self._counts_photons
+        for share in (0.08, 0.04):
+            step = share * (levels[1] - levels[0])
+            levels = max([(levels[0], levels[1] + move) for move in (0, -step, step)], key=self._lead)
             if not fixed:
-                levels = max([levels, (black - step, levels[1]), (black + step, levels[1])], key=self._lead)
-        return levels if self._lead(levels) > max(self._lead(start) + NUDGE, -MISFIT) else start
+                levels = max([(levels[0] + move, levels[1]) for move in (0, -step, step)], key=self._lead)
+        if self._lead(levels) < max(self._lead(start) + NUDGE, -MISFIT):
+            levels = start
+        if self._lead(levels) > CLOSE:
+            variance = float(self._trial[1].mean())
+            for count in (TRIED_PATCHES, TRIED_PATCHES, 4 * TRIED_PATCHES):
+                examples = ClusterEvidence(self.index.scales[0], *levels)
+                levels = examples.regressed(self.sample.only(slice(count)), variance, fixed)
+        return levels
 
     @property
     def _can_compare(self) -> bool:

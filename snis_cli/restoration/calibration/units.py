@@ -12,7 +12,7 @@ FARTHEST = 1e15
 
 
 def in_units(noise: Noise, unit: float) -> Noise:
-    """Without its peak. Flags absurdly far from the image's values are brought to where they can be squared."""
+    """Without its peak. Flags absurdly far from the image's values are bounded, so that they square."""
 
     def scaled(value: float | None, least: float = -FARTHEST) -> float | None:
         return None if value is None else max(least, min(value / unit, FARTHEST))
