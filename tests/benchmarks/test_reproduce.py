@@ -1,0 +1,85 @@
+"""The reproduction script from end to end, on tiny synthetic sets, and its rival estimator."""
+
+import importlib
+import json
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from engine import oracle
+from PIL import Image
+
+ROOT = Path(__file__).parents[2]
+CONFIG = """
+[index]
+patch-size = 4
+clusters = 4
+[restore]
+method = "paper"
+stride = 3
+probes = 40
+samples = 20
+iterations = 2
+"""
+
+
+@pytest.fixture
+def load(monkeypatch):
+    """Imports from the script's package, which is not installed and has this folder's name."""
+    monkeypatch.syspath_prepend(ROOT)
+    return lambda name: importlib.import_module(f"benchmarks.reproduce.{name}")
+
+
+def write_sets(folder):
+    for name, config in {"typed": "text", "gore": "faces", "mnist": "digits", "photos": "generic"}.items():
+        for half in ("clean", "test"):
+            (folder / name / half).mkdir(parents=True)
+        tifffile.imwrite(folder / name / "clean/stack.tif", np.array(oracle.PICTURES[:2]))
+        Image.fromarray(oracle.PICTURES[0][:12, 6:18]).save(folder / name / "test/0.png")
+        (folder / f"{config}.toml").write_text(CONFIG)
+
+
+def test_every_table_of_the_page_is_filled_and_then_cached(tmp_path, load, monkeypatch, capsys):
+    pytest.importorskip("matplotlib")
+    write_sets(tmp_path)
+    # Hundreds of clusters take long to fit, even on so few patches.
+    trials = {label: trial for label, trial in load("gap").TRIALS.items() if "clusters" not in trial.index}
+    monkeypatch.setattr(load("gap"), "TRIALS", trials)
+    page, out = shutil.copy(ROOT / "docs/reproduction.md", tmp_path), tmp_path / "out"
+    flags = [str(tmp_path), "--out", str(out), "--configs", str(tmp_path), "--patches", "3", "--page", page]
+    main = load("__main__").main
+
+    main([*flags, "--parts", "generic"])
+    assert "| - |" in Path(page).read_text()
+    main(flags)
+    text, report = Path(page).read_text(), (out / "tables.md").read_text()
+    assert "| - |" not in report
+    tables = re.findall(r"(?:^\|.*\n)+", report, re.MULTILINE)
+    assert len(tables) == 7 and all(table in text for table in tables)
+    assert (tmp_path / "reproduction.png").read_bytes().startswith(b"\x89PNG")
+    # The noisy picture is at 18.6 dB, and it is among the examples.
+    assert json.loads((out / "results/generic-exact-All-sigma-30.json").read_text())["psnr"] > 26
+
+    capsys.readouterr()
+    main(flags)
+    assert capsys.readouterr().err == ""
+    main([*flags, "--parts", "generic", "--redo"])
+    assert len(capsys.readouterr().err.splitlines()) == 12
+
+
+def test_a_missing_set_is_named(tmp_path, load):
+    with pytest.raises(SystemExit, match="holds no images"):
+        load("__main__").main([str(tmp_path), "--out", str(tmp_path / "out")])
+
+
+def test_monte_carlo_nlm_converges_to_the_posterior_mean(load):
+    observed = oracle.observe("gaussian", False)
+    estimates = load("mcnlm").central_pixels(
+        oracle.index().scales[0], observed.patches, 0.12, [30, 500, 5000]
+    )
+    errors = np.abs(np.array(estimates) - oracle.posterior("gaussian", observed)[0][:, 4]).mean(axis=1)
+    assert errors[0] > errors[1] > errors[2]
+    assert errors[2] < 1e-5
