@@ -10,6 +10,7 @@ import numpy as np
 from snis_cli.arrays import Bools, Floats, Ints
 from snis_cli.engine.guided import Smoothing
 from snis_cli.engine.kernel import mean_and_variance, moment_values, weigh
+from snis_cli.engine.masked import LEAST_NOISE, correction, pixel_precisions
 from snis_cli.engine.posterior import Mixture, Observed, Posterior
 from snis_cli.engine.proposal import Proposal, Search, best_few
 from snis_cli.index.model import Scale
@@ -18,8 +19,6 @@ from snis_cli.noise.model import Noise
 from snis_cli.patches import groups
 
 SOLVER_STEPS = 6
-# Known pixels are trusted to half a grey level in 255, which keeps the solver's system regular.
-LEAST_NOISE = (0.5 / 255) ** 2
 
 
 class Conditioned:
@@ -61,11 +60,15 @@ class Conditioned:
         posterior = mixture.posterior()
         if self._noise and self._correct:
             means = posterior.means
-            noise = self._noise.variance(means) + LEAST_NOISE + self._blur * self._noise.counts_photons
-            mask = np.ones_like(means) if known is None else known.astype(np.float32)
+            # Photon noise vanishes at black, where an estimate of it must not be trusted so far.
+            noise = self._noise.variance(means) + self._blur * self._noise.counts_photons
+            precisions = pixel_precisions(observed, noise)
             for number, rows in groups(mixture.likeliest()):
-                kernel = _Kernel(scale, candidates[number][0], self._widths, self._noise)
-                means[rows] += kernel.correction(patches[rows] - means[rows], mask[rows], noise[rows])
+                cluster, misses = candidates[number][0], patches[rows] - means[rows]
+                width = float(self._widths[cluster])
+                means[rows] += correction(
+                    scale.clusters, cluster, width, misses, precisions[rows], SOLVER_STEPS
+                )
         return posterior
 
     def _candidates(self, observed: Observed) -> list[tuple[int, Ints]]:
@@ -93,41 +96,3 @@ class Conditioned:
         constants = -0.5 * (clusters.means**2 / variances + np.log(variances))
         scores = (values * values) @ (-0.5 / variances).T + values @ (clusters.means / variances).T
         return np.asarray(scores + known.astype(np.float32) @ constants.T + np.log(clusters.shares))
-
-
-class _Kernel:
-    """The covariance `H = width * Sigma` that each example of a cluster is smoothed with."""
-
-    def __init__(self, scale: Scale, cluster: int, widths: Floats, noise: Noise) -> None:
-        clusters, width = scale.clusters, float(widths[cluster])
-        self._basis = basis = clusters.bases[cluster]
-        self._rest = width * float(clusters.remainders[cluster]) / max(basis.shape[1] - len(basis), 1)
-        main = np.maximum(width * clusters.variances[cluster] - self._rest, 0)
-        level = self._rest + float(noise.variance(clusters.means[cluster]).mean()) + LEAST_NOISE
-        self._scaled, self._shrunk = basis * main[:, None], basis * (main / (main + level))[:, None]
-
-    def _times(self, rows: Floats) -> Floats:
-        return np.asarray((rows @ self._basis.T) @ self._scaled + self._rest * rows)
-
-    def correction(self, misses: Floats, mask: Floats, noise: Floats) -> Floats:
-        """`H (H + noise)^-1 misses` over the known pixels.
-
-        Every patch has its own system. Conjugate gradients solve them all with shared
-        products, preconditioned by the solution for a patch with nothing missing.
-        """
-        residual = misses * mask
-        solution, direction = np.zeros_like(residual), np.zeros_like(residual)
-        size = np.ones((len(residual), 1), np.float32)
-        for _ in range(SOLVER_STEPS):
-            eased = (residual - (residual @ self._basis.T) @ self._shrunk) * mask
-            previous, size = size, _dot(residual, eased)
-            direction = eased + size / previous * direction
-            image = (self._times(direction) + noise * direction) * mask
-            step = size / _dot(direction, image)
-            solution += step * direction
-            residual -= step * image
-        return self._times(solution)
-
-
-def _dot(left: Floats, right: Floats) -> Floats:
-    return np.asarray(np.maximum(np.vecdot(left, right), 1e-25)[:, None])

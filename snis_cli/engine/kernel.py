@@ -1,4 +1,4 @@
-"""The one hot loop of every method: matrix product, softmax, matrix product."""
+"""The hot loop: matrix product, softmax, matrix product."""
 
 import numpy as np
 

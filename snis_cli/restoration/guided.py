@@ -15,7 +15,7 @@ from snis_cli.restoration.reweigh import Round, reweigh
 # With fewer photons than this at white, the exact likelihood adds to what the transform finds.
 FEW_PHOTONS = 8
 EXACT_SHARE = 0.75
-# Where less than this share of the neighbours is missing, a filled image is denoised as if whole.
+# With less than this share of its neighbours missing, a pixel is best denoised as if none were.
 FEW_MISSING = 0.08
 
 
@@ -25,16 +25,22 @@ def restore_guided(problem: Problem, job: Job) -> Estimate:
     if problem.known.all():
         return _whole(problem, job)
     filled = problem.by_channel(partial(inpaint, job=job))
-    if not problem.noisy:
-        return filled
-    missing = np.atleast_3d(~problem.known).mean(axis=2, dtype=np.float32)
-    crowded = (local_mean(missing, 15) > FEW_MISSING).reshape(missing.shape + (1,) * (filled.mean.ndim - 2))
+    return _denoise_filled(problem, filled, job) if problem.noisy else filled
+
+
+def _denoise_filled(problem: Problem, filled: Estimate, job: Job) -> Estimate:
+    """Filling has weighed close examples already. Elsewhere the steps for a whole image add to it."""
+    known_share = local_mean(np.atleast_3d(problem.known).mean(axis=2, dtype=np.float32), 15)
+    known_share = known_share.reshape(known_share.shape + (1,) * (filled.mean.ndim - 2))
     estimated = np.isfinite(filled.variance)
-    if crowded.mean() > 0.98 and estimated.all():
+    done = estimated & (known_share < 1 - FEW_MISSING) & job.index.scales[0].examples_recur
+    if estimated.all() and done.mean() > 0.98:
         return filled
-    whole = _whole(replace(problem, image=np.where(problem.known, problem.image, filled.mean)), job)
-    own = (crowded | ~problem.known) & estimated
-    return Estimate(np.where(own, filled.mean, whole.mean), np.where(own, filled.variance, whole.variance))
+    # Filled pixels carry no noise. Stretching that of the known ones keeps its variance what the model says.
+    stretch = problem.known / np.sqrt(np.maximum(known_share, 0.1))
+    whole = _whole(replace(problem, image=filled.mean + stretch * (problem.image - filled.mean)), job)
+    variance = np.where(estimated & (done | ~problem.known), filled.variance, whole.variance)
+    return Estimate(np.where(done, filled.mean, whole.mean), variance)
 
 
 def _whole(problem: Problem, job: Job) -> Estimate:

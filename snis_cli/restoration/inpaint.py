@@ -65,7 +65,7 @@ def inpaint(problem: Problem, job: Job) -> Estimate:
 
 
 def _fill_inward(plane: Floats, reached: Bools, noise: Noise, plan: Round, job: Job) -> Floats:
-    """Each ring of a hole is filled from the one before, as if that were known; the far inside stays smooth."""
+    """Each ring of a hole is filled from the last, as if that were known. The far inside stays smooth."""
     for _ in range(MAX_RINGS):
         if reached.all():
             return plane

@@ -4,8 +4,11 @@ from dataclasses import dataclass, replace
 from functools import reduce
 
 from snis_cli.engine.conditioned import Conditioned
+from snis_cli.engine.masked import MaskedGaussians
+from snis_cli.engine.posterior import Engine
 from snis_cli.index.model import Scale
 from snis_cli.noise.likelihood import Likelihood
+from snis_cli.noise.model import Noise
 from snis_cli.restoration.assemble import Estimate, Planes, assemble
 from snis_cli.restoration.fuse import fuse
 from snis_cli.restoration.job import Job
@@ -22,10 +25,12 @@ class Round:
 
 def reweigh(planes: Planes, likelihood: Likelihood, plan: Round, job: Job) -> Estimate:
     def at(scale: Scale) -> Estimate:
-        # Examples that only share statistics with each other are as well stood for by a few.
-        examples = job.search.examples // (1 if scale.examples_recur or job.settings.samples else 32)
-        search = replace(job.search, examples=examples, gap=job.search.gap + 2)
-        engine = Conditioned(scale, likelihood, plan.guide_error, search, correct=plan.final)
+        search = replace(job.search, gap=job.search.gap + 2)
+        engine: Engine
+        if planes.known is not None and isinstance(likelihood, Noise) and not scale.examples_recur:
+            engine = MaskedGaussians(scale, likelihood, plan.guide_error, search)
+        else:
+            engine = Conditioned(scale, likelihood, plan.guide_error, search, correct=plan.final)
         overlap = job.effort.overlap * (0.8 if plan.final else 0.25)
         layout = job.layout(scale.size, overlap, planes.observed.size, plan.guide_error)
         return assemble(engine, planes, layout, job.workshop)
