@@ -24,6 +24,9 @@ FEWEST_PIXELS = 8
 SPECTRUM_PATCHES = 700
 # Nats a patch by which correlated noise must beat white noise, and nats over the sample.
 CORRELATION_COST, CHANCE = 0.2, 40.0
+# Noise leaves next to no patch with less than this share of its variance.
+SILENT, SILENT_SHARE = 0.12, 0.03
+# From this correlation on, ridges can pass for noise.
 BLURRED = 0.4
 # Of fully correlated noise, this share varies too slowly to show within a patch.
 SLOW_SHARE = 0.25
@@ -157,6 +160,8 @@ class NoiseEstimator:
         variances = self._variances(correlated)
         leads = _at(correlated, variances) - _at(white, self._variances(white))
         loudness = self._sample.brightness.var(axis=1) / variances
+        if np.mean(loudness < SILENT) > SILENT_SHARE:
+            return False
         quiet = loudness <= max(np.quantile(loudness, 0.15), 1.5)
         clear = leads[quiet].clip(-10, 10).mean() > CORRELATION_COST + CHANCE / np.count_nonzero(quiet)
         # Noise that is blurred one way only is striped itself.

@@ -115,7 +115,7 @@ def _whole_patches(known: Bools, side: int, count: int, rng: np.random.Generator
     chosen = rng.choice(shape.prod(), min(tries, shape.prod()), replace=False)
     corners = np.stack(np.divmod(chosen, shape[1]), axis=1) * stride
     if complete:
-        return corners
+        return np.asarray(corners)
     whole = corners[_windows(known, corners, side).all(axis=(1, 2))]
     return np.asarray(whole[:count]) if len(whole) >= min(ENOUGH_PATCHES, len(corners) / 2) else None
 

@@ -17,6 +17,8 @@ LAGS = 5
 ROUNDS = 12
 # A correlation below this is not worth the time that whitening takes.
 SLIGHT = 0.1
+# One above this cannot be told from the picture's own.
+STRONGEST = 0.82
 # The search starts from slightly or from strongly blurred noise.
 FIRST_SHAPES = ((0.8, 0.0), (3.0, -0.6))
 # Texture also has a falling spectrum, but only noise is all there is to many patches.
@@ -87,7 +89,7 @@ def _fit(energies: Floats, side: int, start: Shape) -> _Fit:
         gradient = slopes @ ((weights @ energies - counts * totals) / totals**2).sum(axis=0)
         information = (slopes * (counts / totals**2).sum(axis=0)) @ slopes.T
         parameters += (1.3 * np.linalg.solve(information + np.eye(5), gradient)).clip(-0.7, 0.7)
-        # Noise that is blurred further than this cannot be told from the picture.
+        # Beyond these bounds the fit wanders into shapes that only pictures have.
         parameters[1:] = parameters[1:].clip([-1.5, -1.0, -1.5, -1.0], [4.5, 0.15, 4.5, 0.15])
     quiet = counts.reshape(-1, len(RATIOS))[:, RATIOS < 1.5].sum() / len(energies)
     return _Fit(parameters, float(quiet))
@@ -106,7 +108,7 @@ def estimate_lags(energies: Floats, side: int, start: Shape) -> tuple[Lags, Lags
     fit = _fit(energies.astype(np.float32), side, start)
     across, down = (_lags(fit.parameters[at : at + 2])[1 : LAGS + 1] for at in (1, 3))
     strongest = max(abs(across[0]), abs(down[0]))
-    if strongest < SLIGHT or fit.quiet < np.interp(strongest, *QUIET_SHARE):
+    if not SLIGHT < strongest < STRONGEST or fit.quiet < np.interp(strongest, *QUIET_SHARE):
         return (), ()
     return _rounded(across), _rounded(down)
 

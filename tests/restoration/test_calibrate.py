@@ -130,6 +130,14 @@ def test_a_given_sigma_means_white_noise():
     assert found(image, flags=Noise(sigma=15)) == Noise("gaussian", sigma=15, peak=255, black=0)
 
 
+def test_ridges_are_not_taken_for_blurred_noise():
+    rows, columns = np.indices((160, 160))
+    ridges = 128 + 50 * np.sin(np.hypot(rows + 20, columns - 70) / 1.5 + landscape() / 20)
+    noise = found(noisy(ridges, 6))
+    assert (noise.correlation_x, noise.correlation_y) == (None, None)
+    assert noise.sigma < 8
+
+
 def test_black_follows_a_given_offset_and_not_an_estimated_one():
     image = Noise("poisson", gain=3, offset=500).simulate(
         500 + landscape() ** 3 / 8000, np.random.default_rng(5)
