@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from numbers import Integral
 
 import numpy as np
 
@@ -40,6 +41,8 @@ class IndexSettings:
             ("--max-patches", self.max_patches, 1, MAX_PATCHES),
             ("--seed", self.seed, 0, 2**32 - 1),
         ]:
+            if not isinstance(value, Integral | None):
+                raise SettingsError(f"{flag} {value!r} is not a whole number; give {low} to {high}")
             if value is not None and not low <= value <= high:
                 raise SettingsError(f"{flag} {value} is out of range; give {low} to {high}")
         if len(set(self.patch_sizes or ())) > MAX_SIZES:
@@ -60,8 +63,10 @@ def build_index(
     Colour images are indexed by their brightness. `progress` is told the patches
     clustered so far and their total.
     """
-    sizes = sorted(set(settings.patch_sizes or PATCH_SIZES))
-    budget = settings.max_patches or PATCHES
+    if jobs is not None and jobs < 1:
+        raise SettingsError(f"--jobs {jobs} is out of range; give 1 or more")
+    sizes = sorted(set(map(int, settings.patch_sizes or PATCH_SIZES)))
+    budget = int(settings.max_patches or PATCHES)
     rng = np.random.default_rng(settings.seed)
     max_pixels = max(budget * (1 if settings.augment else 4), 2_000_000)
     collection = collect(images, sizes[-1] - 1, max_pixels, settings.augment, rng)
@@ -90,4 +95,4 @@ def build_index(
             )
             for selection in selections
         )
-    return Index(scales, collection.white, collection.images, settings.clustering, settings.seed)
+    return Index(scales, collection.white, collection.images, settings.clustering, int(settings.seed))

@@ -2,6 +2,7 @@
 
 import hashlib
 import heapq
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
@@ -15,12 +16,18 @@ from snis_cli.levels import as_plane, usual_white
 CROP = 128
 # Images of one sample type share a white unless one is this many times brighter than the next.
 UNIT_GAP = 6.0
+# A stray huge value must not use up the codes, so values stop this many whites from zero.
+FARTHEST = 4
 
 
 @dataclass(order=True)
 class _Crop:
     priority: float
+    """`copies * luck`, as it was when the crop took its place in the heap."""
+    luck: float = field(compare=False)
     pixels: Floats = field(compare=False)
+    """In multiples of `unit`."""
+    unit: float = field(compare=False)
     interest: float = field(compare=False)
     source: int = field(compare=False)
     digest: bytes = field(compare=False)
@@ -35,7 +42,7 @@ class Collection:
     crops: Ints
     """For each pixel of `sheet.pixels`, the crop that it came from, or -1 for none."""
     owned: Array
-    """False in margins, which only complete the patches that start before them."""
+    """For each pixel of `sheet.codes`; False in margins, which only complete the patches before them."""
     weights: Floats
     """For each crop, how many it stands for."""
     sources: Ints
@@ -56,24 +63,27 @@ def collect(
         plane = as_plane(image)
         top = _brightest(plane)
         brightest.append((plane.dtype.str[1:], top))
-        for grey, shared in _crops(plane, margin):
+        # A power of two that brings any float into float32's range, and is 1 for ordinary values.
+        unit = 2.0 ** (64 * int(math.log2(top or 1) / 64))
+        for grey, shared in _crops(plane, margin, unit):
             known = grey[np.isfinite(grey)]
             if not known.size:
                 continue
             digest = hashlib.sha256(
-                repr((grey.shape, plane.dtype, shared)).encode() + grey.tobytes()
+                repr((grey.shape, plane.dtype, unit, shared)).encode() + grey.tobytes()
             ).digest()
             if digest in by_digest:
                 by_digest[digest].copies += 1
                 continue
-            interest = 0.01 + min(float(known.std(dtype=np.float64)) / (top or 1.0), 0.1)
-            crop = _Crop(interest / (1 - rng.random()), grey, interest, source, digest, shared)
+            interest = 0.01 + min(float(known.std(dtype=np.float64)) / (top / unit or 1.0), 0.1)
+            luck = interest / (1 - rng.random())
+            crop = _Crop(luck, luck, grey, unit, interest, source, digest, shared)
             if crop.priority <= threshold:
                 continue
             heapq.heappush(kept, by_digest.setdefault(digest, crop))
             pixels += grey.size
             while pixels > max_pixels and len(kept) > 1:
-                dropped = by_digest.pop(heapq.heappop(kept).digest)
+                dropped = by_digest.pop(_pop_lowest(kept).digest)
                 pixels -= dropped.pixels.size
                 threshold = dropped.priority
     if not kept:
@@ -81,17 +91,23 @@ def collect(
     whites = _whites(brightest)
     kept.sort(key=lambda crop: (-crop.pixels.shape[0], crop.source, crop.priority))
     values, crops, owned = _pack(kept, whites, margin, square=augment)
-    if augment:
-        crops, owned = all_orientations(crops), all_orientations(owned)
     return Collection(
         sheet=_quantise(values, augment),
-        crops=crops,
+        crops=all_orientations(crops) if augment else crops,
         owned=owned,
-        weights=np.array([crop.copies * max(1, threshold / crop.interest) for crop in kept]),
+        weights=np.array([max(crop.copies, threshold / crop.interest) for crop in kept]),
         sources=np.array([crop.source for crop in kept]),
         white=float(np.sort(whites)[len(whites) // 2]),
         images=len(brightest),
     )
+
+
+def _pop_lowest(heap: list[_Crop]) -> _Crop:
+    """A crop that has gained copies is as hard to drop as all of them together."""
+    while (lowest := heap[0]).priority < lowest.copies * lowest.luck:
+        lowest.priority = lowest.copies * lowest.luck
+        heapq.heapreplace(heap, lowest)
+    return heapq.heappop(heap)
 
 
 def _brightest(plane: Array) -> float:
@@ -102,14 +118,19 @@ def _brightest(plane: Array) -> float:
     return float(np.quantile(sample, 0.999) or sample.max()) if sample.size else 0.0
 
 
-def _crops(plane: Array, margin: int) -> Iterator[tuple[Floats, tuple[bool, bool]]]:
+def _crops(plane: Array, margin: int, unit: float) -> Iterator[tuple[Floats, tuple[bool, bool]]]:
     def spans(length: int) -> list[tuple[slice, bool]]:
         starts = range(0, max(length - margin, 1), CROP)
         return [(slice(start, start + CROP + margin), start != starts[-1]) for start in starts]
 
     for rows, more_below in spans(plane.shape[0]):
         for columns, more_right in spans(plane.shape[1]):
-            crop = plane[rows, columns].astype(np.float32)
+            crop = plane[rows, columns]
+            if crop.dtype.kind == "f":
+                # Stray values stop where sums of them still fit float32.
+                limit = np.float64(min(2.0**100 * unit, 1e308))
+                crop = np.where(np.isfinite(crop), crop.clip(-limit, limit) / unit, np.nan)
+            crop = crop.astype(np.float32)
             yield crop.mean(axis=2) if crop.ndim == 3 else crop, (more_below, more_right)
 
 
@@ -119,7 +140,7 @@ def _whites(brightest: list[tuple[str, float]]) -> Floats:
     last_type, last_top, white = "", 0.0, 1.0
     for number in sorted(range(len(brightest)), key=brightest.__getitem__, reverse=True):
         sample_type, top = brightest[number]
-        if sample_type != last_type or top * UNIT_GAP < last_top:
+        if sample_type != last_type or 0 < top * UNIT_GAP < last_top:
             white = usual_white(np.dtype(sample_type), top)
         whites[number], last_type, last_top = white, sample_type, top
     return whites
@@ -140,7 +161,8 @@ def _pack(kept: list[_Crop], whites: Floats, margin: int, square: bool) -> tuple
     crops, owned = np.full(shape, -1, np.int32), np.zeros(shape, bool)
     for number, (crop, (top, left)) in enumerate(zip(kept, places, strict=True)):
         bottom, right = top + crop.pixels.shape[0], left + crop.pixels.shape[1]
-        values[top:bottom, left:right] = crop.pixels / whites[crop.source]
+        white = whites[crop.source] / crop.unit
+        values[top:bottom, left:right] = crop.pixels.clip(-FARTHEST * white, FARTHEST * white) / white
         crops[top:bottom, left:right] = number
         owned[top : bottom - margin * crop.shared[0], left : right - margin * crop.shared[1]] = True
     crops[~np.isfinite(values)] = -1
@@ -150,8 +172,7 @@ def _pack(kept: list[_Crop], whites: Floats, margin: int, square: bool) -> tuple
 def _quantise(values: Floats, augment: bool) -> Sheet:
     """8 bits where they lose nothing, else 16."""
     known = np.isfinite(values)
-    # A stray huge value must not use up the codes.
-    values = np.where(known, values, values[known].min()).clip(-4, 4)
+    values = np.where(known, values, values[known].min())
     low, high = float(values.min()), float(values.max())
     codes = values * 255
     if low >= 0 and high <= 1 and np.abs(codes - codes.round()).max() < 1e-3:

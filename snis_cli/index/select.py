@@ -6,6 +6,7 @@ import numpy as np
 
 from snis_cli.arrays import Array, Bools, Floats, Ints
 from snis_cli.index.collect import Collection
+from snis_cli.index.model import all_orientations
 from snis_cli.patches import window_sums
 
 
@@ -24,16 +25,13 @@ def select_patches(collection: Collection, size: int, budget: int, rng: np.rando
     Copies merge into one heavier example. Beyond the budget, flat patches are
     thinned first, and those that stay carry the weight of the rest.
     """
-    crops = collection.crops
-    first, last = crops[: len(crops) - size + 1, : crops.shape[1] - size + 1], crops[size - 1 :, size - 1 :]
-    whole = (first == last) & (window_sums((crops < 0).astype(np.int16), size) == 0)
-    whole &= collection.owned[: whole.shape[0], : whole.shape[1]]
+    whole = _whole_patches(collection, size)
     rows, columns = np.nonzero(whole)
     pixels = collection.sheet.pixels
     _, distinct, copy_of, copies = np.unique(
         _fingerprints(pixels, size)[whole], return_index=True, return_inverse=True, return_counts=True
     )
-    weights = np.bincount(copy_of, collection.weights[first[whole]])
+    weights = np.bincount(copy_of, collection.weights[collection.crops[rows, columns]])
     corners = rows[distinct] * pixels.shape[1] + columns[distinct]
     if len(corners) > budget:
         contrast = _contrast(pixels, size)[whole][distinct]
@@ -45,6 +43,19 @@ def select_patches(collection: Collection, size: int, budget: int, rng: np.rando
         corners, copies = corners[kept], copies[kept]
         weights = np.maximum(weights[kept], threshold / interest[kept])
     return Selection(size, corners, weights.astype(np.float32), copies > 1)
+
+
+def _whole_patches(collection: Collection, size: int) -> Bools:
+    """Where in `sheet.pixels` a patch starts that lies in one crop and belongs to no other."""
+    crops = collection.crops[: len(collection.owned)]
+    first, last = crops[: len(crops) - size + 1, : crops.shape[1] - size + 1], crops[size - 1 :, size - 1 :]
+    whole: Bools = (first == last) & ~window_sums(crops < 0, size)
+    whole &= collection.owned[: whole.shape[0], : whole.shape[1]]
+    if not collection.sheet.augmented:
+        return whole
+    # Turning the patches found keeps those across a margin, and makes none across two orientations.
+    turned = all_orientations(whole).reshape(8, *whole.shape)
+    return np.pad(turned, ((0, 0), (0, size - 1), (0, 0))).reshape(-1, whole.shape[1])[: 1 - size]
 
 
 def _fingerprints(pixels: Array, size: int) -> Array:

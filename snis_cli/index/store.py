@@ -68,7 +68,7 @@ def open_index(path: str | os.PathLike[str]) -> Index:
             return from_arrays(
                 json.loads(file.attrs["facts"]), {name: _view(file, name, content) for name in file}
             )
-    except (OSError, KeyError, ValueError, TypeError, IndexError, OverflowError) as error:
+    except (OSError, KeyError, ValueError, TypeError, IndexError, OverflowError, RuntimeError) as error:
         raise SnisError(f"{path}: the index is malformed ({error}); {REBUILD}") from error
 
 
