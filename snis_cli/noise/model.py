@@ -47,6 +47,11 @@ class Noise(Likelihood):
     """Between the noise of the red, green and blue of one pixel."""
 
     def __post_init__(self) -> None:
+        # Lists and numpy's numbers become plain ones: a noise is hashed, and a uint8 sigma would overflow.
+        for name, value in vars(self).copy().items():
+            if name != "kind" and value is not None:
+                plain = tuple(map(float, value)) if name.endswith(("_x", "_y")) else float(value)
+                object.__setattr__(self, name, plain)
         if self.kind not in _UNUSED:
             raise SettingsError(f"--noise {self.kind!r} is unknown; give one of {', '.join(_UNUSED)}")
         for name in _UNUSED[self.kind]:
@@ -118,9 +123,8 @@ class Noise(Likelihood):
             noisy = noisy + rng.normal(0, self.sigma, signal.shape)
         if any([*(self.correlation_x or ()), *(self.correlation_y or ()), self.correlation_colour]):
             across, down = self.correlation_x or (), self.correlation_y or ()
-            noisy = signal + correlate(
-                np.nan_to_num(noisy - signal), across, down, self.correlation_colour or 0
-            )
+            errors = np.subtract(noisy, signal, out=np.zeros_like(signal), where=np.isfinite(signal))
+            noisy = signal + correlate(errors, across, down, self.correlation_colour or 0)
         return noisy
 
     def normalised(self) -> "Noise":
