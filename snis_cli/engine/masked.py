@@ -66,15 +66,17 @@ class MaskedGaussians:
         guide = observed.patches if observed.guide is None else observed.guide
         found, clusters = self._propose(guide), self._scale.clusters
         chosen = found.clusters[found.places == 0]
+        # The cluster gives the shape and the guide the brightness, which then holds far from known pixels.
         means = clusters.means[chosen]
-        # Photon noise follows the cluster's shape at the guide's brightness; the guide itself is too noisy.
-        expected = means + (guide - means).mean(axis=1, keepdims=True)
-        noise = self._noise.variance(np.maximum(expected, 0.5 * expected.mean(axis=1, keepdims=True)))
+        means += (guide - means).mean(axis=1, keepdims=True)
+        noise = self._noise.variance(np.maximum(means, 0.5 * means.mean(axis=1, keepdims=True)))
         precisions = pixel_precisions(observed, noise)
         for cluster, rows in groups(chosen):
             misses = observed.patches[rows] - means[rows]
             means[rows] += correction(clusters, cluster, 1, misses, precisions[rows], self.STEPS)
         # The solver gives no variance. What the cluster's examples leave unforeseen stands in for it.
         unforeseen = self._scale.novelty * clusters.pixel_variances.mean(axis=1)
-        variances = unforeseen[chosen] + NOISE_KEPT * noise.mean(axis=1)
+        variances = unforeseen[chosen] / np.sqrt(
+            (precisions > 0).mean(axis=1) + 0.01
+        ) + NOISE_KEPT * noise.mean(axis=1)
         return Posterior(means, variances.astype(np.float32), np.zeros(len(means), np.float32))

@@ -25,6 +25,9 @@ SMOOTH_SHARE = 1e-3
 COLOUR_PATCH = 16
 # The error of a colour channel is that of the brightness plus that of the colour differences.
 COLOUR_VARIANCE = 1.5
+# Overlapping patches share their noise, so their mean keeps all of their variance, not 1 / count of it.
+# With close examples their errors are partly those of picking different ones, which do average out.
+CLOSE_VARIANCE_SHARE = 0.6
 STRIP_PIXELS = 1_000_000
 
 
@@ -99,6 +102,8 @@ def _first_pass(plane: Floats, noise: EvenNoise, job: Job, scales_of: ScalesOf) 
         return assemble(engine, Planes(plane), layout, job.workshop)
 
     estimate = reduce(fuse, map(run, findings.denoisers))
+    if close:
+        estimate.variance[...] *= CLOSE_VARIANCE_SHARE
     sizes = tuple(denoiser.size for denoiser in findings.denoisers if close)
     return Denoised(estimate, sizes), 1 if close else 0.5 if scales[0].examples_recur else 0
 

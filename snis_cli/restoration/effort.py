@@ -26,7 +26,7 @@ EFFORTS = {
         Search(6, 9, 16384, 48),
         64,
         32,
-        (Pass(5, 3), Pass(7, 4), Pass(9, 5), Pass(12, 6)),
+        (Pass(6, 3), Pass(8, 4), Pass(11, 5)),
         4,
         always_examples=True,
     ),

@@ -66,7 +66,8 @@ def inpaint(problem: Problem, job: Job) -> Estimate:
 
 def _fill_inward(plane: Floats, reached: Bools, noise: Noise, plan: Round, job: Job) -> Floats:
     """Each ring of a hole is filled from the last, as if that were known. The far inside stays smooth."""
-    for _ in range(MAX_RINGS):
+    # Clusters that are only Gaussians carry nothing further into a hole than the smooth fill does.
+    for _ in range(MAX_RINGS if plan.scales[0].examples_recur else 0):
         if reached.all():
             return plane
         plane, ring = smooth_fill(plane, reached), _near(reached) & ~reached

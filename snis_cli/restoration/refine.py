@@ -22,6 +22,8 @@ RAW_SHARE = 0.33
 RAW_MEAN_SHARE = 0.35
 # The first estimate holds some noise of its own, which a filter for slightly more noise makes up for.
 NOISE_FACTOR = 1.1
+# The condition number that inverting by halves bears in float32.
+SINGLE_PRECISION_RANGE = 2000
 
 
 @dataclass(frozen=True)
@@ -113,18 +115,20 @@ def wiener(noisy: Floats, pilot: Floats) -> Floats:
     mean = average @ pilot
     centred = pilot - mean
     mean += RAW_MEAN_SHARE * (average @ noisy - mean)
+    if squared_norms(centred.reshape(len(centred), -1)).max() > count * SINGLE_PRECISION_RANGE:
+        centred = centred.astype(np.float64)
     # A group has fewer patches than pixels, so its Gram matrix is the smaller one to invert.
     transposed = np.ascontiguousarray(centred.transpose(0, 2, 1))
     gram = centred @ transposed
     diagonal = np.einsum("gkk->gk", gram)
-    diagonal += count * NOISE_FACTOR + 1e-5 * diagonal.sum(axis=1, keepdims=True)
-    return np.asarray(mean + ((noisy - mean) @ transposed) @ _inverse(gram) @ centred)
+    diagonal += count * NOISE_FACTOR + 1e-9 * diagonal.sum(axis=1, keepdims=True)
+    return np.asarray(mean + ((noisy - mean) @ transposed) @ _inverse(gram) @ centred, np.float32)
 
 
 def _inverse(matrices: Floats) -> Floats:
     """Of positive definite matrices, by halves: at this size products are twice as fast as LAPACK."""
     half = matrices.shape[1] // 2
-    if half <= 4:
+    if half <= 4 or matrices.dtype == np.float64:
         return np.linalg.inv(matrices)
     first, side = _inverse(matrices[:, :half, :half]), matrices[:, :half, half:]
     solved = first @ side

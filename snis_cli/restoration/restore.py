@@ -21,8 +21,6 @@ from snis_cli.restoration.job import Job, Problem
 from snis_cli.restoration.sampling import restore_sampled
 from snis_cli.restoration.settings import RestoreSettings
 
-# Overlapping patches share their noise, so their mean keeps this share of their variance, not 1 / count.
-VARIANCE_SHARE = 0.8
 # Values further than this many ranges from black are faults of the sensor; they would overflow float32.
 FARTHEST = 1e3
 PROGRESS_STEPS = 1000
@@ -121,7 +119,7 @@ def _restore(plane: Array, known: Bools, noise: Likelihood | None, job: Job) -> 
     estimate = _estimate(problem, job)
 
     mean = estimate.mean.astype(exact, copy=False) * (peak - black) + black
-    deviation = np.sqrt(estimate.variance * np.float32(VARIANCE_SHARE)).astype(exact, copy=False)
+    deviation = np.sqrt(estimate.variance).astype(exact, copy=False)
     deviation *= peak - black
     if not problem.noisy:
         np.copyto(mean, plane, where=known)

@@ -10,6 +10,7 @@ from snis_cli.index.model import Scale
 from snis_cli.noise.likelihood import Likelihood
 from snis_cli.noise.model import Noise
 from snis_cli.restoration.assemble import Estimate, Planes, assemble
+from snis_cli.restoration.denoise import CLOSE_VARIANCE_SHARE
 from snis_cli.restoration.fuse import fuse
 from snis_cli.restoration.job import Job
 
@@ -33,6 +34,9 @@ def reweigh(planes: Planes, likelihood: Likelihood, plan: Round, job: Job) -> Es
             engine = Conditioned(scale, likelihood, plan.guide_error, search, correct=plan.final)
         overlap = job.effort.overlap * (0.8 if plan.final else 0.25)
         layout = job.layout(scale.size, overlap, planes.observed.size, plan.guide_error)
-        return assemble(engine, planes, layout, job.workshop)
+        estimate = assemble(engine, planes, layout, job.workshop)
+        if scale.examples_recur:
+            estimate.variance[...] *= CLOSE_VARIANCE_SHARE
+        return estimate
 
     return reduce(fuse, map(at, plan.scales))
