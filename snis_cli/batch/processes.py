@@ -17,6 +17,7 @@ from pathlib import Path
 
 from snis_cli.atomic import clear_leftovers
 from snis_cli.batch.task import Job, Outcome, Task, attempt, failure
+from snis_cli.forking import IDLE_THREAD, can_fork
 
 
 def run_in_processes(tasks: Sequence[Task], job: Job, jobs: int) -> Iterator[tuple[Task, Outcome]]:
@@ -54,8 +55,7 @@ def run_in_processes(tasks: Sequence[Task], job: Job, jobs: int) -> Iterator[tup
 class _Worker:
     def __init__(self, job: Job) -> None:
         # A fork shares the open index and starts at once, but is safe only on Linux and without threads.
-        can_fork = sys.platform == "linux" and threading.active_count() == 1
-        context = multiprocessing.get_context("fork") if can_fork else multiprocessing.get_context("spawn")
+        context = multiprocessing.get_context("fork") if can_fork() else multiprocessing.get_context("spawn")
         self.pipe, theirs = context.Pipe()
         self.process = context.Process(target=_serve, args=(job, theirs), daemon=True)
         self.process.start()
@@ -90,7 +90,7 @@ class _Worker:
 
 def _serve(job: Job, pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group; the parent answers it.
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    threading.Thread(target=_exit_with_parent, name=IDLE_THREAD, daemon=True).start()
     with suppress(EOFError, OSError):
         while True:
             task, threads = pipe.recv()

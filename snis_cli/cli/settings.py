@@ -51,6 +51,6 @@ def noise_flags(noise: "Noise") -> str:
         if value is not None:
             flag = "noise" if name == "kind" else name.replace("_", "-")
             parts = (value or (0,)) if isinstance(value, tuple) else (value,)
-            text = ",".join(part if isinstance(part, str) else f"{part:.7g}" for part in parts)
+            text = ",".join(part if isinstance(part, str) else f"{part:.15g}" for part in parts)
             words.append(f"--{flag} {text}")
     return " ".join(words)

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 
 from snis_cli.arrays import Bools, Floats, Ints
 from snis_cli.engine.posterior import Engine, Observed
+from snis_cli.forking import can_fork, forked_map
 from snis_cli.parallel import ordered_map
 from snis_cli.patches import extract, grid, lattice, overlap_add, spread, window_sums
 
+Result = TypeVar("Result")
 Tile = tuple[range, range]
 """The rows and columns at which a tile's patches start."""
 
@@ -23,6 +26,13 @@ class Workshop:
     """Pixels of all the patches of one tile together."""
     advance: Callable[[float], None] = field(default=lambda share: None)
     """Told each share of a pass over the plane as it is done."""
+
+    def each_tile(self, work: Callable[[Tile], Result], tiles: list[Tile]) -> Iterator[Result]:
+        """The results in the tiles' order, so that sums round alike whatever the number of jobs."""
+        jobs = min(self.jobs, len(tiles))
+        for result in (forked_map if jobs > 1 and can_fork() else ordered_map)(work, tiles, jobs):
+            yield result
+            self.advance(1 / len(tiles))
 
 
 @dataclass(frozen=True)
@@ -84,7 +94,9 @@ class Planes:
 def tiles(shape: tuple[int, ...], size: int, side: int) -> Iterator[Tile]:
     def spans(length: int) -> list[range]:
         count = length - size + 1
-        step = -(-count // -(-count // side))
+        parts = -(-count // side)
+        # An even number of equal tiles leaves no core idle at the end.
+        step = -(-count // (parts + parts % 2 * (parts > 1)))
         return [range(start, min(start + step, count)) for start in range(0, count, step)]
 
     return ((rows, columns) for rows in spans(shape[0]) for columns in spans(shape[1]))
@@ -126,10 +138,9 @@ def assemble(engine: Engine, planes: Planes, layout: Layout, workshop: Workshop)
 
     total, mean, variance = (np.zeros(shape, window.dtype) for _ in range(3))
     work = list(tiles(shape, size, max(int(np.sqrt(workshop.tile_values * spacing) / size), 1)))
-    for area, sums in ordered_map(estimate, work, min(workshop.jobs, len(work))):
+    for area, sums in workshop.each_tile(estimate, work):
         for whole, part in zip((total, mean, variance), sums, strict=False):
             whole[area] += part
-        workshop.advance(1 / len(work))
     uncovered = total == 0
     total[uncovered] = 1
     mean /= total

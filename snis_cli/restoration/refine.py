@@ -6,12 +6,11 @@ import numpy as np
 
 from snis_cli.arrays import Floats, Ints
 from snis_cli.engine.kernel import squared_norms
-from snis_cli.parallel import ordered_map
 from snis_cli.patches import extract, grid, overlap_add, spread
 from snis_cli.restoration.assemble import Tile, Workshop, bell, tiles
 from snis_cli.restoration.even import EvenNoise
 
-TILE = 128
+TILE = 192
 BLOCK = 26
 REACH = 14
 GROUP = 32
@@ -79,11 +78,9 @@ def refine(
         return area, sums * sigmas + level * weights, weights
 
     total, weight = np.zeros((len(noisy), *shape), np.float32), np.zeros(shape, np.float32)
-    work = list(tiles(shape, size, TILE))
-    for area, sums, weights in ordered_map(filter_tile, work, workshop.jobs):
+    for area, sums, weights in workshop.each_tile(filter_tile, list(tiles(shape, size, TILE))):
         total[:, area[0], area[1]] += sums
         weight[area] += weights
-        workshop.advance(1 / len(work))
     total /= weight
     return list(total)
 

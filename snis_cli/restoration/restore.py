@@ -52,7 +52,7 @@ def restore(
 
     Without an `index` the built-in photographs serve; without a `noise` it is estimated.
     `mask` is non-zero where a pixel is missing, as NaN and infinity always are. `jobs`
-    threads share the work (default: all cores) and do not change the result.
+    cores share the work (default: all) and do not change the result.
     `progress` is told the steps done and their total.
     """
     plane = as_plane(image)

@@ -73,11 +73,13 @@ def survey(plane: Floats, scales: list[Scale], noise: EvenNoise, job: Job) -> Fi
         if rough.variances.mean() > HOPELESS * least_variance:
             break
         if not denoisers or (scale.examples_recur and not close):
-            fine = denoiser.examples(sample)
-            surplus = float(np.mean(fine.log_evidence - rough.log_evidence))
+            # Preparing examples is slow, and where they are not expected to matter a few patches show it.
+            tried = slice(None if scale.examples_recur else SAMPLE // 5)
+            fine = denoiser.examples(Observed(sample.patches[tried]))
+            surplus = float(np.mean(fine.log_evidence - rough.log_evidence[tried]))
             close = surplus > (CLOSE if scale.examples_recur else CLOSE_UNEXPECTEDLY)
         denoisers.append(denoiser)
-        least_variance = min(least_variance, float(fine.variances.mean()))
+        least_variance = min(least_variance, float((fine if close else rough).variances.mean()))
     return Findings(denoisers, close)
 
 
