@@ -21,6 +21,8 @@ from snis_cli.restoration.calibration.units import in_units, tidied
 PATCH_SIDES, USUAL_SIDE = range(6, 13), 8
 # Noise below this share of the range is no more than the rounding of an 8-bit file.
 NEGLIGIBLE = 1e-3
+# With so few values in so few levels, a drawing cannot be told from noise, and is left alone.
+ICON_VALUES, ICON_LEVELS = 500, 8
 SMALLEST, LARGEST = 1e-120, 1e120
 NOT_COUNTS = (
     "these values are not photon counts, which are whole numbers from 0 up; "
@@ -55,7 +57,8 @@ def calibrate(image: Array, known: Bools, given: Noise, index: Index) -> Calibra
         return Calibration(tidied(noise, _levels(sample, noise, given, index, image), given, sample))
 
     estimator = NoiseEstimator(sample, own)
-    noise = estimator.estimate() or _without_noise(own)
+    icon = given.implied_kind == "auto" and image.size < ICON_VALUES and len(sample.distinct) <= ICON_LEVELS
+    noise = (None if icon else estimator.estimate()) or _without_noise(own)
     levels = _levels(sample, noise, given, index, image)
     if noise.kind != "none" and side == index.scales[0].size:
         rough, noise = (

@@ -61,6 +61,7 @@ def restore(
         raise SettingsError(f"a {type(noise).__name__} is not a noise model; give a Noise or a Likelihood")
     if jobs is not None and jobs < 1:
         raise SettingsError(f"--jobs {jobs} is out of range; give 1 or more")
+    _keep_freed_memory()
     report = _Progress(progress)
     workshop = Workshop(jobs or usable_cores(), advance=report.advance)
     job = Job(index or builtin_index(), settings, workshop)
@@ -76,6 +77,14 @@ def restore(
         return np.dstack([values] * 3) if grey else values.reshape(np.shape(image))
 
     return Restored(shaped(mean), shaped(deviation) if uncertainty else None, used, tuple(job.warnings))
+
+
+def _keep_freed_memory() -> None:
+    """glibc returns a freed block to the system unless it has freed a larger one before, up to 32 MiB.
+
+    The engines free blocks of a few megabytes all the time, and would fault each in anew.
+    """
+    np.empty(30 * 2**20, np.uint8)
 
 
 def _known(plane: Array, mask: Array | None) -> Bools:

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from snis_cli import IndexSettings, Noise, SnisError, build_index
+from snis_cli import IndexSettings, Noise, SnisError, build_index, restore
 from snis_cli.batch.textpage import text_page
 from snis_cli.index.store import builtin_index
 from snis_cli.restoration.calibrate import calibrate
@@ -196,3 +196,10 @@ def test_any_small_image_gets_a_complete_noise(image, flags):
         "poisson" in noise.kind,
     )
     assert noise.kind != "auto"
+
+
+@pytest.mark.parametrize("side", [6, 7, 8])
+def test_a_tiny_drawing_is_not_taken_for_noise(side):
+    rings = np.abs(np.indices((side, side)) - (side - 1) / 2).max(axis=0).astype(int)
+    icon = np.array([[255, 0, 0], [0, 255, 255], [255, 0, 127], [0, 127, 255]], np.uint8)[rings]
+    np.testing.assert_array_equal(restore(icon).image, icon)
