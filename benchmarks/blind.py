@@ -7,13 +7,12 @@ picture is degraded in several ways, and restored once told the noise and once b
 """
 
 import argparse
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-import imageio.v3 as iio
 import numpy as np
 
+from benchmarks.pictures import centre, pictures, psnr
 from snis_cli import Index, Noise, build_index, open_index, restore
 from snis_cli.arrays import Array
 
@@ -31,18 +30,6 @@ CASES = {
 }
 
 
-def pictures(folder: Path) -> Iterator[Array]:
-    for path in sorted(folder.iterdir()):
-        picture = iio.imread(path)
-        is_stack = picture.ndim == 3 and picture.shape[2] != 3
-        yield from picture if is_stack else [picture]
-
-
-def centre(picture: Array, side: int) -> Array:
-    top, left = (max(length - side, 0) // 2 for length in picture.shape[:2])
-    return picture[top : top + side, left : left + side]
-
-
 def told_and_blind(clean: Array, index: Index, noise: Noise, clipped: bool, seed: int) -> list[float]:
     noisy = noise.simulate(clean, np.random.default_rng(seed))
     if clipped:
@@ -51,7 +38,7 @@ def told_and_blind(clean: Array, index: Index, noise: Noise, clipped: bool, seed
     scores = []
     for flags in (replace(noise, peak=peak), Noise()):
         restored = restore(noisy, index, flags, uncertainty=False, jobs=1).image * (255 / peak)
-        scores.append(10 * np.log10(255**2 / np.mean((restored.clip(0, 255) - clean) ** 2)))
+        scores.append(psnr(restored, clean))
     return scores
 
 

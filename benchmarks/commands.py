@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 import tifffile
 
-from snis_cli.imagefile import open_image
+from benchmarks.pictures import psnr
 
 SIGMA = 25
 GAUSSIAN = ("--sigma", SIGMA, "--peak", 255)
@@ -69,16 +69,6 @@ def restore(source: Path, output: Path, index: Path, *flags: object, repeats: in
     )
 
 
-def grey_planes(folder: Path) -> list[np.ndarray]:
-    planes = []
-    for path in sorted(folder.iterdir()):
-        with open_image(path) as image:
-            planes += [
-                np.atleast_3d(plane).mean(axis=2) * 255 / (image.white or 255) for plane in image.planes()
-            ]
-    return planes
-
-
 def write_all(folder: Path, planes: list[np.ndarray]) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     for number, plane in enumerate(planes):
@@ -93,7 +83,4 @@ def with_gaussian_noise(planes: list[np.ndarray]) -> list[np.ndarray]:
 
 def mean_psnr(folder: Path, truth: list[np.ndarray], scale: float = 1) -> float:
     results = (tifffile.imread(folder / f"{number:04}.tif") * scale for number in range(len(truth)))
-    errors = [
-        np.mean((result.clip(0, 255) - clean) ** 2) for result, clean in zip(results, truth, strict=True)
-    ]
-    return float(np.mean(10 * np.log10(255**2 / np.array(errors))))
+    return float(np.mean([psnr(result, clean) for result, clean in zip(results, truth, strict=True)]))

@@ -1,6 +1,6 @@
 """Whole-command time, peak memory and PSNR beside other denoisers: `make bench [DATA=folder]`.
 
-The folder holds clean/ and test/, both of clean images. Without one, rendered text pages serve.
+The folder holds clean/ and test/, both of clean 8-bit images. Without one, rendered text pages serve.
 """
 
 import argparse
@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks import commands
 from benchmarks.commands import GAUSSIAN, SIGMA, Cost, mean_psnr, restore, run, with_gaussian_noise, write_all
 from benchmarks.peers import MODULES
+from benchmarks.pictures import pictures
 from snis_cli.batch.textpage import text_page
 from snis_cli.engine.kernel import weigh
 
@@ -134,7 +134,10 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         work = Path(folder)
         if options.data:
-            clean, truth = options.data / "clean", commands.grey_planes(options.data / "test")
+            clean, truth = (
+                options.data / "clean",
+                [np.atleast_3d(picture).mean(axis=2) for picture in pictures(options.data / "test")],
+            )
         else:
             clean = write_all(work / "clean", [text_page(seed) for seed in range(20)])
             truth = [text_page(seed).astype(float) for seed in range(20, 32)]

@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.pictures import psnr
 from benchmarks.reproduce import mcnlm
-from benchmarks.reproduce.study import WHITE, Result, Study, markdown, psnr, read
+from benchmarks.reproduce.study import WHITE, Result, Study, markdown, read
 from snis_cli import Noise
 from snis_cli.engine.paper import Budget, Sampler
 from snis_cli.engine.posterior import Observed

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from benchmarks.pictures import centre
 from benchmarks.reproduce.generic import references
 from benchmarks.reproduce.readings import Reading
-from benchmarks.reproduce.study import CONFIGS, Damage, Result, Study, markdown, middle, restorer, score
+from benchmarks.reproduce.study import CONFIGS, Damage, Result, Study, markdown, restorer, score
 from snis_cli import RestoreSettings
 
 SETS = ("mnist", "typed")
@@ -73,7 +74,7 @@ def _score(study: Study, name: str, trial: Trial) -> Result:
         index = study.paper_index(name)
     settings = trial.restore(study.restore_settings(name))
     restore = trial.reading.restorer(index, settings) if trial.reading else restorer(index, settings)
-    return score(restore, [middle(_enlarged(image, trial.zoom), CROP) for image in study.tests(name)], DAMAGE)
+    return score(restore, [centre(_enlarged(image, trial.zoom), CROP) for image in study.tests(name)], DAMAGE)
 
 
 def tables(study: Study) -> dict[str, str]:

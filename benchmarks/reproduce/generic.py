@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from functools import partial
 
-from benchmarks.reproduce.study import Damage, Result, Study, markdown, middle, read, restorer, score
+from benchmarks.pictures import centre
+from benchmarks.reproduce.study import Damage, Result, Study, markdown, read, restorer, score
 from snis_cli import RestoreSettings
 
 METHODS = ("uniform", "paper", "exact")
@@ -52,7 +53,7 @@ def _score(study: Study, case: Case, method: str) -> Result:
         restore = restorer(study.default_index("photos"), RestoreSettings())
     else:
         restore = restorer(study.paper_index("photos"), references(study.restore_settings("photos"))[method])
-    return score(restore, [middle(read(path)[0], case.crop) for path in chosen], case.damage)
+    return score(restore, [centre(read(path)[0], case.crop) for path in chosen], case.damage)
 
 
 def tables(study: Study) -> dict[str, str]:

@@ -10,10 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tifffile
-from PIL import Image
 
 import snis_cli
+from benchmarks.pictures import planes, psnr
 from snis_cli import Index, IndexSettings, Noise, RestoreSettings
 
 WHITE = 255
@@ -63,11 +62,6 @@ def restorer(index: Index, settings: RestoreSettings) -> Restorer:
     return restore
 
 
-def psnr(restored: np.ndarray, clean: np.ndarray) -> float:
-    error = np.mean((restored.clip(0, WHITE).astype(float) - clean) ** 2)
-    return float(10 * np.log10(WHITE**2 / max(error, 1e-10)))
-
-
 def score(restore: Restorer, images: list[np.ndarray], damage: Damage) -> Result:
     """Mean PSNR, and CPU seconds for each image. Every method is given the same noisy images."""
     start, scores = time.process_time(), []
@@ -77,18 +71,9 @@ def score(restore: Restorer, images: list[np.ndarray], damage: Damage) -> Result
     return {"psnr": float(np.mean(scores)), "seconds": (time.process_time() - start) / len(images)}
 
 
-def middle(image: np.ndarray, side: int) -> np.ndarray:
-    top, left = (max(length - side, 0) // 2 for length in image.shape)
-    return image[top : top + side, left : left + side]
-
-
 def read(path: Path) -> list[np.ndarray]:
-    """The 8-bit grey planes of a file: one, or the pages of a TIFF stack."""
-    if path.suffix.lower() in (".tif", ".tiff"):
-        stack = tifffile.imread(path)
-        return list(stack.reshape(-1, *stack.shape[-2:]))
-    with Image.open(path) as picture:
-        return [np.asarray(picture.convert("L"))]
+    """The grey planes of a file: one, or the pages of a stack."""
+    return [plane if plane.ndim == 2 else plane.mean(axis=2) for plane in planes(path)]
 
 
 @dataclass
