@@ -14,6 +14,8 @@ from snis_cli.restoration.restore import Restored
 
 # A larger image shows its centre, because shrinking it would hide the noise.
 _LARGEST_PANEL = 2048
+# A picture that fills less than this share of its scale is stretched, or it could not be judged.
+_DIM = 0.25
 _CAPTION_HEIGHT = 18
 _GAP = 4
 
@@ -30,6 +32,9 @@ def preview(observed: Array, missing: Bools | None, restored: Restored) -> Array
         known[missing[centre]] = False
     removed = np.where(known, before - after, 0)
     deviation = restored.uncertainty[centre]
+    darkest, brightest = np.percentile(after, [0.1, 99.9])
+    if 0 < brightest - darkest < _DIM * (peak - black):
+        black, peak = darkest, brightest
     span = (peak - black) or 1.0
     return side_by_side(
         {

@@ -93,7 +93,9 @@ class _Restoration:
                 progress=report,
             )
             self.noises.append(restored.noise)
-            self.warnings.update((warning, warning) for warning in restored.warnings)
+            for warning in restored.warnings:
+                place = f"first in plane {number + 1}: " if count > 1 else ""
+                self.warnings.setdefault(warning, place + warning)
             if previewed:
                 from snis_cli.batch.preview import preview  # Loading fonts would slow every start.
 

@@ -14,14 +14,17 @@ from snis_cli.batch.plan import Destination, Plan, Request, plan_batch
 from snis_cli.batch.run import Workers, run_plan
 from snis_cli.batch.task import Job, Outcome, Task
 from snis_cli.cli.console import Console, counted, shown
-from snis_cli.cli.flags import existing
+from snis_cli.cli.flags import existing, from_config
 from snis_cli.cli.settings import noise_flags
+from snis_cli.imagefile.formats import BY_EXTENSION
 
 
 def plan_from(flags: Mapping[str, Any], extras: Mapping[str, tuple[str, str]]) -> Plan:
     """Plan the batch. `extras` gives the extension and sample type of each further output, by its flag."""
     extension = flags["extension"]
     suffix = None if extension is None else "." + extension.lower().lstrip(".")
+    if from_config("extension") and not from_config("output") and _names_an_image(flags["output"]):
+        suffix = None  # The flag wins over the file.
     typed = {flag: flags[flag.replace("-", "_")] for flag in extras}
     also_read: list[Path | None] = [flags.get("index"), click.get_current_context().meta.get("config")]
     return plan_batch(
@@ -35,6 +38,10 @@ def plan_from(flags: Mapping[str, Any], extras: Mapping[str, tuple[str, str]]) -
             shard=flags["shard"] or (1, 1),
         )
     )
+
+
+def _names_an_image(typed: str) -> bool:
+    return Path(typed).suffix.lower() in BY_EXTENSION and not typed.endswith("/") and not Path(typed).is_dir()
 
 
 def run_and_report(console: Console, plan: Plan, job: Job, workers: Workers, verb: str) -> int:

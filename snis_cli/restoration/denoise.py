@@ -6,7 +6,7 @@ from functools import lru_cache, partial, reduce
 
 import numpy as np
 
-from snis_cli.arrays import Floats
+from snis_cli.arrays import Floats, Ints
 from snis_cli.engine.smooth import Smooth, with_fallback
 from snis_cli.engine.transform import warped, warped_sheet
 from snis_cli.index.model import Index, Scale
@@ -18,6 +18,7 @@ from snis_cli.restoration.even import Denoiser, EvenNoise
 from snis_cli.restoration.fuse import fuse
 from snis_cli.restoration.job import Job
 from snis_cli.restoration.refine import refine
+from snis_cli.restoration.spikes import find_spikes
 from snis_cli.restoration.survey import ScalesOf, as_stored, fitting_scales, survey
 
 # The prior share of patches that belong to no cluster.
@@ -74,6 +75,8 @@ def _denoise_even(image: Floats, noise: EvenNoise, shared: float, job: Job, scal
     else:
         planes = to_opponent(image)
         noises = [replace(noise, sigma=sigma) for sigma in opponent_sigmas(noise.sigma, shared)]
+    spikes = [find_spikes(plane, each.sigma) for plane, each in zip(planes, noises, strict=True)]
+    planes = [_plus(plane, places, -heights) for plane, (places, heights) in zip(planes, spikes, strict=True)]
     first, trust = _first_pass(planes[0], noises[0], job, scales_of)
     means = [first.estimate.mean, *map(partial(_colour_pilot, job=job), planes[1:], noises[1:])]
     if trust < 1 or len(planes) > 1:
@@ -82,10 +85,18 @@ def _denoise_even(image: Floats, noise: EvenNoise, shared: float, job: Job, scal
             refined = refine(planes, refined, noises, plan, job.workshop)
         means[0] *= trust
         means = [means[0] + (1 - trust) * refined[0], *refined[1:]]
+    means = [_plus(mean, *found) for mean, found in zip(means, spikes, strict=True)]
     if image.ndim == 2:
         return replace(first, estimate=Estimate(means[0], first.estimate.variance))
     variance = np.broadcast_to(COLOUR_VARIANCE * first.estimate.variance[..., None], image.shape)
     return replace(first, estimate=Estimate(from_opponent(means), variance))
+
+
+def _plus(plane: Floats, places: Ints, amounts: Floats) -> Floats:
+    if len(places):
+        plane = plane.copy()
+        plane.flat[places] += amounts
+    return plane
 
 
 def _first_pass(plane: Floats, noise: EvenNoise, job: Job, scales_of: ScalesOf) -> tuple[Denoised, float]:

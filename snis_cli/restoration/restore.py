@@ -15,13 +15,14 @@ from snis_cli.noise.likelihood import Likelihood, Rescaled
 from snis_cli.noise.model import Noise
 from snis_cli.parallel import single_threaded_blas, usable_cores
 from snis_cli.restoration.assemble import Estimate, Workshop
+from snis_cli.restoration.audit import removal_warning
 from snis_cli.restoration.calibrate import calibrate
 from snis_cli.restoration.guided import restore_guided
 from snis_cli.restoration.job import Job, Problem
 from snis_cli.restoration.sampling import restore_sampled
 from snis_cli.restoration.settings import RestoreSettings
 
-# Values further than this many ranges from black are faults of the sensor; they would overflow float32.
+# Values further than this many ranges from black would overflow float32, and are left as they are.
 FARTHEST = 1e3
 PROGRESS_STEPS = 1000
 
@@ -135,6 +136,9 @@ def _restore(plane: Array, known: Bools, noise: Likelihood | None, job: Job) -> 
         deviation[known] = 0
     elif used.kind == "poisson" and not own:
         np.maximum(mean, used.offset or 0, out=mean)
+    np.copyto(mean, plane, where=known & (np.abs(normalised) >= FARTHEST))
+    if problem.noisy and not own and (warning := removal_warning(plane, mean, known, used)):
+        job.warn(warning)
     return mean, deviation, used
 
 

@@ -181,3 +181,16 @@ def test_a_bad_mask_fails_its_own_file_only():
     assert "40 x 32" in errors["small"] and "9 x 8" in errors["small"]
     assert "in/absent.png" in errors["absent"] and "masks/absent" in errors["absent"]
     assert "2 planes" in errors["deep"] and errors["all"].startswith("in/all.png: ")
+
+
+def test_the_preview_of_a_dim_picture_is_stretched():
+    write("dim.png", noisy(shape=(32, 80)).astype(np.uint16) + 100)
+    snis("restore dim.png -o out.png --preview seen.png --sigma 20 --peak 4095 --effort fast")
+    assert np.ptp(read("seen.png")[18:50, 88:168]) == 255
+
+
+def test_a_named_output_wins_over_the_format_in_a_config():
+    write("in.png", noisy())
+    Path("c.toml").write_text('format = "tif"')
+    snis(f"restore in.png -o out.png --config c.toml {QUICK}")
+    assert Path("out.png").read_bytes().startswith(b"\x89PNG")
