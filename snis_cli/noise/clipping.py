@@ -47,6 +47,12 @@ def variance_kept(clipped: Floats) -> Floats:
     return np.asarray(np.interp(clipped, beyond, square - mean**2))
 
 
+def mean_excess(cut: float) -> float:
+    """By how much a standard normal exceeds `cut` on average, where it does."""
+    cut = min(max(cut, 0.0), 5.0)
+    return HALF_NORMAL_MEAN * math.exp(-(cut**2) / 2) / math.erfc(cut / math.sqrt(2)) - cut
+
+
 def unclip(normalised: Floats, ends: tuple[Bools, Bools], noise: Noise) -> None:
     """Move clipped pixels out to where they would have been on average, in place.
 

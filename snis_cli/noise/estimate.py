@@ -12,6 +12,7 @@ from snis_cli.noise.correlation import Lags
 from snis_cli.noise.evidence import cosine_energies, patch_fits, piecewise_evidence, smooth_fits
 from snis_cli.noise.kinds import FEW_PHOTONS, Profiles, agrees, simplest_fit, whole_photons
 from snis_cli.noise.model import Noise
+from snis_cli.noise.paper import blurred_on_paper
 from snis_cli.noise.profile import build_profile, cubic_weights, knots_for
 from snis_cli.noise.sample import Sample
 from snis_cli.noise.scattered import within_histogram
@@ -21,6 +22,10 @@ from snis_cli.noise.ties import too_many_ties
 # A group with more of its pixels than this on the highest value is saturated, and shows no noise.
 SATURATED = 0.8
 FEWEST_PIXELS = 8
+# This share of the pixels may be dead.
+STRAYS = 0.001
+# A fit with less than this share of the variance that the paper shows has missed the noise.
+MISSED = 0.5
 SPECTRUM_PATCHES = 700
 # Nats a patch by which correlated noise must beat white noise, and nats over the sample.
 CORRELATION_COST, CHANCE = 0.2, 40.0
@@ -84,8 +89,23 @@ class NoiseEstimator:
                 return None if too_many_ties(self._varied, counted) else counted
         if not self._sample.side:
             noise = within_histogram(noise, given, self._sample)
-        faint = noise.variance(self._varied.levels).mean() < (ROUNDING * self._whole.step) ** 2
+        elif (paper := self._paper) and self._mean_variance(noise) < MISSED * self._mean_variance(paper):
+            return paper
+        faint = self._mean_variance(noise) < (ROUNDING * self._whole.step) ** 2
         return None if faint or too_many_ties(self._varied, noise) else noise
+
+    def _mean_variance(self, noise: Noise) -> float:
+        return float(noise.variance(self._varied.levels).mean())
+
+    @cached_property
+    def _paper(self) -> Noise | None:
+        given = self._given
+        gaussian = given.implied_kind in ("auto", "gaussian") and given.offset is None
+        return blurred_on_paper(self._whole, given) if gaussian and self._lags_are_open else None
+
+    @property
+    def _lags_are_open(self) -> bool:
+        return self._blind and self._given.correlation_x is None and self._given.correlation_y is None
 
     def _brightness(self, lags: tuple[Lags, Lags]) -> _Table:
         if lags not in self._tables:
@@ -111,6 +131,10 @@ class NoiseEstimator:
         return (low * high).mean(axis=1), high.mean(axis=1)
 
     @cached_property
+    def _darkest(self) -> tuple[float, float]:
+        return float(self._whole.distinct[0]), float(np.quantile(self._sample.values, STRAYS))
+
+    @cached_property
     def _finest(self) -> Floats:
         """Each group's variance in its finest detail."""
         sample = self._sample
@@ -132,7 +156,7 @@ class NoiseEstimator:
             if np.array_equal(both, top)
             else build_profile(table.evidence, knots, levels, top, finest)
         )
-        return Profiles(clipped, counted, count)
+        return Profiles(clipped, counted, count, *self._darkest)
 
     def _variances(self, table: _Table) -> Floats:
         """Of the noise that each group shows, by the best fit to `table`."""
@@ -142,8 +166,8 @@ class NoiseEstimator:
 
     @cached_property
     def _found_lags(self) -> tuple[Lags, Lags]:
-        side, given = self._sample.side, self._given
-        if not (side and self._blind and given.correlation_x is None and given.correlation_y is None):
+        side = self._sample.side
+        if not (side and self._lags_are_open):
             return (), ()
         energies = cosine_energies(self._sample.brightness[:SPECTRUM_PATCHES], side)
         tables = {}

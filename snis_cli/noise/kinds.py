@@ -16,6 +16,8 @@ PHOTON_COST, PARAMETER_COST = 0.06, 0.15
 UNSEEN_DARK_COST = 0.3
 # What a parameter must also gain over the whole sample, which decides in small images.
 CHANCE = 12.0
+# Noise takes the darkest pixels no more than this many sigmas below their level.
+TAIL = 4.0
 # Whole photons replace a fit within this ratio of variance while they are few, else within these nats.
 FEW_PHOTONS, LATTICE_RATIO, LATTICE_COST = 60, 1.7, 0.25
 
@@ -27,6 +29,10 @@ class Profiles:
     counted: Profile
     """With that pile taken for pixels that caught no photon."""
     neighbourhoods: int
+    lowest: float
+    """The lowest value of any pixel."""
+    dark: float
+    """The value of the darkest pixels, strays apart."""
 
 
 def simplest_fit(profiles: Profiles, given: Noise) -> Noise:
@@ -40,7 +46,13 @@ def simplest_fit(profiles: Profiles, given: Noise) -> Noise:
         score, noise, extras = candidate
         return float(score - noise.counts_photons * photon_cost - extras * (PARAMETER_COST + chance))
 
-    return max(_candidates(profiles, given), key=merit)[1]
+    def reaches_the_darkest(noise: Noise) -> bool:
+        """Nothing lies below an offset but what read noise, or a part of one photon, takes there."""
+        if given.offset is not None or not noise.counts_photons:
+            return True
+        return profiles.dark >= (noise.offset or 0) - TAIL * (noise.sigma or 0) - (noise.gain or 0) / 2
+
+    return max((each for each in _candidates(profiles, given) if reaches_the_darkest(each[1])), key=merit)[1]
 
 
 def _candidates(profiles: Profiles, given: Noise) -> Iterator[tuple[float, Noise, int]]:
@@ -51,25 +63,30 @@ def _candidates(profiles: Profiles, given: Noise) -> Iterator[tuple[float, Noise
         score = float(profiles.clipped.scores.sum(axis=0).max())
         yield score, replace(given, kind="gaussian", sigma=math.sqrt(variance)), 0
     if kind in ("auto", "poisson"):
-        yield *_fit_line(profiles.counted, replace(given, kind="poisson"), 0.0, given.offset or 0.0), 0
+        pure = replace(given, kind="poisson")
+        yield *_fit_line(profiles.counted, replace(pure, offset=given.offset or 0.0), 0.0), 0
         if given.offset is None:
-            yield *_fit_line(profiles.counted, replace(given, kind="poisson"), 0.0, None), 1
+            yield *_fit_line(profiles.counted, pure, 0.0, profiles.lowest), 1
     if kind in ("auto", "poisson-gaussian"):
         mixed = replace(given, kind="poisson-gaussian")
-        yield *_fit_line(profiles.clipped, mixed, given.sigma, given.offset or 0.0), int(kind == "auto")
+        fixed = replace(mixed, offset=given.offset or 0.0)
+        yield *_fit_line(profiles.clipped, fixed, given.sigma), int(kind == "auto")
         if given.offset is None:
-            # Read noise and offset only show together, so one of them has to be assumed.
-            darkest = None if given.sigma is not None else float(profiles.clipped.levels[0])
-            score, noise = _fit_line(profiles.clipped, mixed, given.sigma, darkest)
-            yield score - 0.01, noise, 1
+            # Read noise and offset only show together, so the offset is assumed: at the darkest pixels,
+            # or at the darkest band if those pixels may be its noise, as a pile of them is not.
+            bands = [float(profiles.clipped.levels[0])] if profiles.dark > profiles.lowest else []
+            for ground in (*bands, profiles.dark):
+                assumed = replace(mixed, offset=ground) if given.sigma is None else mixed
+                score, noise = _fit_line(profiles.clipped, assumed, given.sigma, ground)
+                yield score - 0.01, noise, 1
 
 
 def _fit_line(
-    profile: Profile, given: Noise, sigma: float | None, offset: float | None
+    profile: Profile, given: Noise, sigma: float | None, ceiling: float = 0.0
 ) -> tuple[float, Noise]:
-    """Search the gain unless it is given, and at most one of `sigma` and `offset`: that which is None."""
-    levels, typical = profile.levels, profile.even_variance
-    origin = float(levels[0]) if offset is None else offset
+    """Search the gain unless it is given, and `sigma` or the offset if None: the offset up to `ceiling`."""
+    levels, typical, offset = profile.levels, profile.even_variance, given.offset
+    origin = ceiling if offset is None else offset
     height = max(float(profile.shares @ np.maximum(levels - origin, 0)), math.sqrt(typical) / 8)
     most = max(100 * typical, math.exp(profile.log_variances[-1]))
     gains = np.geomspace(typical / 100, most, 49) / height if given.gain is None else np.array([given.gain])
@@ -79,7 +96,7 @@ def _fit_line(
     score, gain, floor = climb(lambda gain, floor: profile.score(known + floor + gain * above), gains, floors)
     if offset is None:
         offset = origin - floor / gain
-        if offset < 0 <= origin and given.kind == "poisson" and given.gain is None:
+        if offset < 0 <= levels[0] and given.kind == "poisson" and given.gain is None:
             score = -math.inf  # Read noise says the same more plainly.
     if given.kind == "poisson":
         return score, replace(given, gain=gain, offset=offset)
@@ -91,6 +108,8 @@ def whole_photons(given: Noise, sample: Sample) -> list[Noise]:
     if given.implied_kind not in ("auto", "poisson") or given.gain is not None:
         return []
     lowest, step = float(sample.distinct[0]), sample.step
+    if sample.fills_bytes and given.implied_kind == "auto":
+        return []  # Any such picture is spaced so.
     offsets = [given.offset or 0.0]
     if given.offset is None and np.mean(sample.values == lowest) > 0.02:
         offsets.append(lowest)

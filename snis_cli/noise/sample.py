@@ -1,7 +1,7 @@
 """A bounded sample of an image's neighbourhoods: all that estimation ever looks at."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +28,8 @@ class Sample:
     """Of the groups if they are square patches, else 0."""
     places: Ints | None = None
     """(N, D, 2): the row and column of each pixel, for groups that are not square."""
+    fills_bytes: bool = False
+    """Whether the file has 8 bits and uses the highest, as ordinary pictures do and counts seldom."""
 
     @cached_property
     def brightness(self) -> Floats:
@@ -52,9 +54,8 @@ class Sample:
         return float(gaps[gaps <= 1.5 * np.quantile(gaps, 0.3)].mean()) if len(gaps) else 0.0
 
     def only(self, rows: Array | slice) -> "Sample":
-        return Sample(
-            self.values[rows], self.unit, self.side, None if self.places is None else self.places[rows]
-        )
+        places = None if self.places is None else self.places[rows]
+        return replace(self, values=self.values[rows], places=places)
 
 
 def draw_sample(image: Array, known: Bools, side: int, pixels: int = PIXELS) -> Sample:
@@ -76,7 +77,7 @@ def draw_sample(image: Array, known: Bools, side: int, pixels: int = PIXELS) -> 
     centre = np.median(values[:, 0])
     values = values.clip(centre - FARTHEST, centre + FARTHEST)
     _mend_faults(values)
-    return Sample(values, unit, side, places)
+    return Sample(values, unit, side, places, image.dtype == np.uint8 and bool(values.max() * unit >= 128))
 
 
 def _mend_faults(values: Floats) -> None:

@@ -14,15 +14,20 @@ from snis_cli.noise.model import Noise
 from snis_cli.noise.sample import PIXELS, Sample, draw_sample
 from snis_cli.noise.scattered import is_detail
 from snis_cli.restoration.calibration.clusters import ClusterEvidence
-from snis_cli.restoration.calibration.exposure import Exposure, Levels
+from snis_cli.restoration.calibration.exposure import Exposure
+from snis_cli.restoration.calibration.fit import Fit, Levels
 from snis_cli.restoration.calibration.units import in_units, tidied
 
 # Patches of other sizes are too small to show the noise's spectrum, or too few in a sample.
 PATCH_SIDES, USUAL_SIDE = range(6, 13), 8
 # Noise below this share of the range is no more than the rounding of an 8-bit file.
 NEGLIGIBLE = 1e-3
+# Unless this share of the patches vary by no more than this many times the noise's variance.
+PLAIN_SHARE, PLAIN = 0.25, 2.0
 # With so few values in so few levels, a drawing cannot be told from noise, and is left alone.
 ICON_VALUES, ICON_LEVELS = 500, 8
+# Levels are sought again if the examples change the noise's variance by more than this ratio.
+ALIKE = 1.2
 SMALLEST, LARGEST = 1e-120, 1e120
 NOT_COUNTS = (
     "these values are not photon counts, which are whole numbers from 0 up; "
@@ -60,7 +65,8 @@ def calibrate(image: Array, known: Bools, given: Noise, index: Index) -> Calibra
     icon = given.implied_kind == "auto" and image.size < ICON_VALUES and len(sample.distinct) <= ICON_LEVELS
     noise = (None if icon else estimator.estimate()) or _without_noise(own)
     levels = _levels(sample, noise, given, index, image)
-    if noise.kind != "none" and side == index.scales[0].size:
+    # Laid over far more than the picture's range, the examples' grain would grow to pass for its noise.
+    if noise.kind != "none" and side == index.scales[0].size and _visible(sample) > levels[1] - levels[0]:
         rough, noise = (
             noise,
             estimator.estimate(ClusterEvidence(index.scales[0], *levels)) or _without_noise(own),
@@ -107,14 +113,20 @@ def _without_noise(given: Noise) -> Noise:
 def _levels(sample: Sample, noise: Noise, given: Noise, index: Index, image: Array) -> Levels:
     if given.peak is not None:
         return given.level_of_black / sample.unit, given.peak / sample.unit
-    return Exposure(sample, noise, index, image.dtype).levels(in_units(given, sample.unit).level_of_black)
+    exposure = Exposure(Fit(sample, noise, index), image.dtype)
+    return exposure.levels(in_units(given, sample.unit).level_of_black)
 
 
 def _is_alike(noise: Noise, other: Noise, sample: Sample) -> bool:
     """Whether the levels found under one noise hold for the other."""
     variance, others = (float(each.variance(sample.levels).mean()) for each in (noise, other))
     same_kind = noise.kind == other.kind and (noise.gain == sample.step) == (other.gain == sample.step)
-    return same_kind and others / 1.5 <= variance <= others * 1.5
+    return same_kind and others / ALIKE <= variance <= others * ALIKE
+
+
+def _visible(sample: Sample) -> float:
+    """The widest range on which the picture would not be called dim."""
+    return 4 * float(np.ptp(np.quantile(sample.brightness[:500], [0.01, 0.99])))
 
 
 def _is_negligible(noise: Noise, sample: Sample, levels: Levels) -> bool:
@@ -122,8 +134,10 @@ def _is_negligible(noise: Noise, sample: Sample, levels: Levels) -> bool:
     if noise.kind == "none":
         return False
     variance, span = float(noise.variance(sample.levels).mean()), levels[1] - levels[0]
-    visible = min(span, 4 * float(np.ptp(np.quantile(sample.brightness[:500], [0.01, 0.99]))))
+    visible = min(span, _visible(sample))
     if sample.places is None:
-        return variance < (NEGLIGIBLE * visible) ** 2
+        # A few bright objects set the range, but the noise shows wherever there is little else.
+        plain = np.quantile(sample.brightness.var(axis=1), PLAIN_SHARE) < PLAIN * variance
+        return variance < (NEGLIGIBLE * visible) ** 2 and not plain
     few_photons = noise.gain == sample.step and noise.counts(sample.distinct[-1]) < FEW_PHOTONS
     return not few_photons and is_detail(noise, sample, sample.places, visible)

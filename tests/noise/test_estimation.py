@@ -49,6 +49,24 @@ def test_small_print_is_not_taken_for_noise(sigma):
     assert found.sigma == pytest.approx(sigma, rel=0.2)
 
 
+@pytest.mark.parametrize("kind", ["auto", "poisson", "poisson-gaussian"])
+@pytest.mark.parametrize("sigma", [2, 5])
+@pytest.mark.parametrize("font_size", [12, 18])
+def test_an_estimated_offset_lies_below_the_ink(font_size, sigma, kind):
+    image = as_bytes(noisy(text_page(0, (128, 128), font_size=font_size), Noise(sigma=sigma)))
+    assert (estimate(image, Noise(kind)).offset or 0) <= image.min()
+
+
+@pytest.mark.parametrize("negative", [False, True])
+@pytest.mark.parametrize("sigma", [8, 20])
+def test_blurred_noise_clipped_on_a_page(sigma, negative):
+    lags = tuple(np.exp(-(np.arange(1, 6) ** 2) / 4))
+    image = as_bytes(noisy(text_page(0), Noise(sigma=sigma, correlation_x=lags, correlation_y=lags)))
+    found = estimate(255 - image if negative else image)
+    assert found.sigma == pytest.approx(sigma, rel=0.15)
+    assert (found.correlation_x[0], found.correlation_y[0]) == pytest.approx((lags[0], lags[0]), abs=0.08)
+
+
 def test_white_paper_clipped_by_half():
     assert estimate(as_bytes(noisy(np.full((128, 128), 255), Noise(sigma=20)))).sigma == pytest.approx(
         20, 0.1

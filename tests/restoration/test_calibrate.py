@@ -31,6 +31,12 @@ def landscape():
     return 255 * (field - field.min()) / np.ptp(field)
 
 
+def stars(rng, brightest):
+    rows, columns = np.indices((96, 96))
+    spots = (np.exp(-((rows - y) ** 2 + (columns - x) ** 2) / 3.4) for y, x in rng.integers(0, 96, (18, 2)))
+    return brightest * sum(spots)
+
+
 def noisy(clean, sigma):
     return clean + np.random.default_rng(1).normal(0, sigma, clean.shape)
 
@@ -84,6 +90,56 @@ def test_dim_text_over_a_camera_offset(text, flags, hot):
     image[np.random.default_rng(2).random(image.shape) < hot] = 65535
     noise = found(image, text, flags)
     assert (noise.black, noise.peak) == (pytest.approx(100, abs=4), pytest.approx(185, abs=1))
+
+
+@pytest.mark.parametrize("given_sigma", [False, True])
+@pytest.mark.parametrize(
+    ("paper", "sigma"), [(248, 5), (242, 10), (242, 25), (230, 25), (204, 25), (204, 50)]
+)
+def test_off_white_paper_moves_the_peak(text, paper, sigma, given_sigma):
+    image = as_bytes(noisy(PAGE * (paper / 255), sigma))
+    noise = found(image, text, Noise(sigma=sigma if given_sigma else None))
+    assert (noise.kind, noise.sigma) == ("gaussian", pytest.approx(sigma, rel=0.1))
+    assert noise.levels == (0, pytest.approx(paper, abs=1.5))
+
+
+@pytest.mark.parametrize("sigma", [2, 10, 25, 50])
+@pytest.mark.parametrize("font_size", [11, 14, 18])
+def test_white_paper_keeps_the_scale_exactly(text, font_size, sigma):
+    image = as_bytes(noisy(text_page(9, (160, 160), font_size=font_size), sigma))
+    assert found(image, text).levels == found(image, text, Noise(sigma=sigma)).levels == (0, 255)
+
+
+@pytest.mark.parametrize(("black", "paper"), [(40, 231), (30, 203)])
+def test_a_variance_near_the_papers_level_is_not_photons(text, black, paper):
+    noise = found(as_bytes(noisy(black + PAGE * ((paper - black) / 255), 15)), text)
+    assert (noise.kind, noise.sigma) == ("gaussian", pytest.approx(15, rel=0.1))
+    assert noise.levels == (pytest.approx(black, abs=6), pytest.approx(paper, abs=1.5))
+
+
+def test_a_negative_is_not_squeezed_onto_the_paper(text):
+    assert found(as_bytes(noisy(255 - PAGE, 2)), text, Noise(sigma=2)).levels == (0, 255)
+
+
+def test_an_eight_bit_star_field_keeps_its_scale():
+    rng = np.random.default_rng(8)
+    assert found(rng.poisson(12 + stars(rng, 200)).clip(0, 255).astype(np.uint8)).levels == (0, 255)
+
+
+def test_bright_beads_do_not_hide_the_noise_of_the_ground():
+    rng = np.random.default_rng(8)
+    image = noisy(100 + 2.2 * rng.poisson(stars(rng, 3000) / 2.2), 3.5).round().astype(np.uint16)
+    assert found(image).variance(np.array(100.0)) ** 0.5 == pytest.approx(3.5, rel=0.15)
+
+
+def test_the_grain_of_examples_does_not_hide_the_photons_of_a_dim_picture():
+    grainy = build_index([as_bytes(noisy(landscape() / 6, 1.2))], IndexSettings(patch_sizes=(8,)), jobs=1)
+    camera = Noise(gain=8, sigma=5, offset=100)
+    image = (
+        camera.simulate(115 + landscape().T ** 3 / 28000, np.random.default_rng(9)).round().astype(np.uint16)
+    )
+    assert found(image, grainy) == found(image)
+    assert found(image, grainy).counts_photons
 
 
 def test_a_sliver_of_the_range_is_stretched():

@@ -13,6 +13,8 @@ from snis_cli.noise.sample import Sample
 from snis_cli.patches import groups
 
 SEARCH = Search(clusters=2, gap=5.0, examples=1, rank=16)
+# In median errors; about three sigmas.
+OUTLYING = 4.5
 
 
 @dataclass(frozen=True)
@@ -44,13 +46,20 @@ class ClusterEvidence:
         patches, candidates = self._propose(sample, variance)
         gaussians, noise = self.scale.clusters, max(variance / self._span**2, 1e-5)
         rows, clusters = (found[candidates.places == 0] for found in (candidates.rows, candidates.clusters))
-        normal, target = np.eye(2) * 1e-6, np.zeros(2)
+        normals, targets = np.empty((len(rows), 2, 2)), np.empty((len(rows), 2))
         for cluster, at in groups(clusters):
             mean, basis = gaussians.means[cluster].astype(np.float64), gaussians.bases[cluster]
             design, spectrum = np.stack([np.ones_like(mean), mean]), gaussians.variances[cluster]
             weighted = design - (design @ basis.T * (spectrum / (spectrum + noise))) @ basis
-            normal += len(at) * weighted @ design.T
-            target += weighted @ (patches[rows[at]] - mean).sum(axis=0)
+            normals[at], targets[at] = weighted @ design.T, (patches[rows[at]] - mean) @ weighted.T
+        # A shadow or a highlighted line is not the paper: patches far from the usual shift are left out.
+        weights = normals[:, 0, 0].clip(1e-12)
+        shifts = targets[:, 0] / weights
+        order = shifts.argsort()
+        usual = shifts[order[np.searchsorted(weights[order].cumsum(), weights.sum() / 2)]]
+        errors = np.abs(shifts - usual) * np.sqrt(weights)
+        kept = errors <= OUTLYING * np.median(errors)
+        normal, target = normals[kept].sum(axis=0) + np.eye(2) * 1e-6, targets[kept].sum(axis=0)
         steps = (0, target[1] / normal[1, 1]) if fixed_black else np.linalg.solve(normal, target)
         shift, stretch = np.clip(steps, -0.1, 0.1).tolist()
         return self.black + shift * self._span, self.peak + (shift + stretch) * self._span
