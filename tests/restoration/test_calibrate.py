@@ -1,5 +1,6 @@
 """What the flags leave open is found, and what they give is kept."""
 
+import io
 from dataclasses import asdict
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
+from PIL import Image
 
 from snis_cli import IndexSettings, Noise, SnisError, build_index, restore
 from snis_cli.batch.textpage import text_page
@@ -115,6 +117,13 @@ def test_a_variance_near_the_papers_level_is_not_photons(text, black, paper):
     noise = found(as_bytes(noisy(black + PAGE * ((paper - black) / 255), 15)), text)
     assert (noise.kind, noise.sigma) == ("gaussian", pytest.approx(15, rel=0.1))
     assert noise.levels == (pytest.approx(black, abs=6), pytest.approx(paper, abs=1.5))
+
+
+@pytest.mark.parametrize("sigma", [10, 25])
+def test_white_paper_keeps_the_scale_in_a_jpeg(text, sigma):
+    file = io.BytesIO()
+    Image.fromarray(as_bytes(noisy(PAGE, sigma))).save(file, "jpeg", quality=85)
+    assert found(np.array(Image.open(file)), text).levels == (0, 255)
 
 
 def test_a_negative_is_not_squeezed_onto_the_paper(text):

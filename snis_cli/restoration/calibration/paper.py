@@ -16,6 +16,8 @@ CALM_PATCHES, CALM_SHARE = 1000, 0.1
 OVERSHOOT = 0.5
 # The means of a marked page's patches vary this many times as much as white noise makes them.
 MARKED = 4.0
+# Clipping lowers the mean of white paper by less than this many sigmas.
+SMEARED = 0.45
 
 
 def pinned(fit: Fit, levels: Levels) -> Levels:
@@ -28,6 +30,8 @@ def pinned(fit: Fit, levels: Levels) -> Levels:
     if fit.lead(start) < -MISFIT or _snapped(fit, start, levels) == levels:
         return levels
     fitted = fit.regressed(start, fit.fixed_black)
+    if _is_smeared_white(fit, fitted[1], levels[1]):
+        fitted = fitted[0], levels[1]
     free = _snapped(fit, fitted, levels)
     if free == levels or max(fit.lead(start), fit.lead(fitted)) < CLOSE:
         return levels
@@ -58,6 +62,12 @@ def _by_paper(fit: Fit, levels: Levels) -> Levels:
     (low, high), slack = fit.ends, OVERSHOOT * (peak - black)
     holds = high < peak + slack if paper > 0.5 else low > black - slack
     return (black, peak) if peak > black and holds else levels
+
+
+def _is_smeared_white(fit: Fit, seen: float, peak: float) -> bool:
+    """Whether paper `seen` just below `peak` may have been clipped there, and then compressed or resized."""
+    sigma = float(np.sqrt(fit.variance(np.array(peak))))
+    return bool(fit.sample.distinct[-1] == peak and 0 < peak - seen < SMEARED * sigma)
 
 
 def _has_marks(fit: Fit) -> bool:
