@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
+from pictures import text_index
 from PIL import Image
 
 from snis_cli import IndexSettings, Noise, SnisError, build_index, restore
@@ -268,3 +269,11 @@ def test_a_tiny_drawing_is_not_taken_for_noise(side):
     rings = np.abs(np.indices((side, side)) - (side - 1) / 2).max(axis=0).astype(int)
     icon = np.array([[255, 0, 0], [0, 255, 255], [255, 0, 127], [0, 127, 255]], np.uint8)[rings]
     np.testing.assert_array_equal(restore(icon).image, icon)
+
+
+@pytest.mark.parametrize("peak", [1.8, 2, 2.5, 3])
+@pytest.mark.parametrize("seed", range(3))
+def test_few_counts_in_floats_give_their_peak(peak, seed):
+    counts = np.random.default_rng(seed).poisson(PAGE / 255 * peak).astype(np.float32)
+    found = calibrate(counts, np.ones(counts.shape, bool), Noise("poisson"), text_index()).noise
+    assert found.peak == pytest.approx(peak, rel=0.04)

@@ -99,7 +99,9 @@ class Exposure:
             return usual
         span = rate / self.fit.sample.unit * float(examples.sum() / (examples**2).sum())
         peak = self.fit.refined((black, black + span), fixed=True)[1]
-        if not 0.85 < peak / usual < 1.15:
+        # For dim floats `usual` is only the picture's brightest, which is no reason to prefer it.
+        full_scale = np.isclose(usual * self.fit.sample.unit, (*USUAL_WHITES, self.fit.index.white)).any()
+        if not (full_scale and 0.85 < peak / usual < 1.15):
             return peak
         better = self.fit.can_compare and self.fit.lead((black, peak)) > self.fit.lead((black, usual)) + NUDGE
         return peak if better else usual
