@@ -1,11 +1,10 @@
 """Run whole commands on noisy copies of clean images, and measure them."""
 
-import os
 import subprocess
 import sys
 import tempfile
-import threading
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -26,41 +25,39 @@ class Cost:
     """Peak memory of the command and its workers together, shared pages counted once."""
 
 
+# A process inherits the peak memory of the one that starts it, so a small one does the starting.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
 def run(*words: object, repeats: int = 1) -> Cost:
-    """`python -m WORDS`; the quickest of `repeats` runs."""
-    return min((_run_once(words) for _ in range(repeats)), key=lambda cost: cost.seconds)
+    """`python -m WORDS`: the quickest of `repeats` runs. Watching memory takes time, so only the first is."""
+    costs = [_run_once(words, watched=number == 0) for number in range(repeats)]
+    return Cost(min(cost.seconds for cost in costs), costs[0].mebibytes)
 
 
-def _run_once(words: tuple[object, ...]) -> Cost:
-    with tempfile.TemporaryFile() as errors:
-        start, peak, over = time.perf_counter(), 0, threading.Event()
-        process = subprocess.Popen(
-            [sys.executable, "-m", *map(str, words)], stdout=subprocess.DEVNULL, stderr=errors
-        )
-
-        def watch() -> None:
-            nonlocal peak
-            while not over.wait(0.5):
-                try:
-                    parent = psutil.Process(process.pid)
-                    uses = [each.memory_full_info() for each in (parent, *parent.children(recursive=True))]
-                    peak = max(peak, sum(getattr(use, "pss", use.rss) for use in uses))
-                except psutil.Error:
-                    continue
-
-        watcher = threading.Thread(target=watch)
-        watcher.start()
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - start
-        over.set()
-        watcher.join()
-        process.returncode = os.waitstatus_to_exitcode(status)
+def _run_once(words: tuple[object, ...], watched: bool) -> Cost:
+    command = [sys.executable, "-c", _LAUNCHER, sys.executable, "-m", *map(str, words)]
+    with tempfile.TemporaryFile("w+") as errors:
+        process, peak = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors), 0
+        while watched and process.poll() is None:
+            with suppress(psutil.Error):
+                uses = [
+                    each.memory_full_info() for each in psutil.Process(process.pid).children(recursive=True)
+                ]
+                peak = max(peak, sum(getattr(use, "pss", use.rss) for use in uses))
+            time.sleep(0.4)
+        printed = process.communicate()[0]
         if process.returncode:
             errors.seek(0)
-            raise SystemExit(f"{words[:2]} failed: {errors.read().decode()[-500:]}")
-    # Sampling can miss a brief peak, which the kernel's own figure for the largest process holds.
-    largest = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return Cost(seconds, max(peak, largest) / 2**20)
+            raise SystemExit(f"{words[:2]} failed: {errors.read()[:500]}")
+    # Sampling can miss a brief peak, which the system's own figure for the largest process holds.
+    seconds, largest = map(float, printed.split())
+    return Cost(seconds, max(peak, largest * (1 if sys.platform == "darwin" else 1024)) / 2**20)
 
 
 def restore(source: Path, output: Path, index: Path, *flags: object, repeats: int = 1) -> Cost:

@@ -37,7 +37,7 @@ class Bench:
         self.default = self.snis("snis default", self.noisy, *GAUSSIAN)
 
     def snis(self, name: str, source: Path, *flags: object, scale: float = 1) -> Cost:
-        cost = restore(source, self.out, self.index, *flags, repeats=2)
+        cost = restore(source, self.out, self.index, *flags, repeats=3)
         return report(name, cost, mean_psnr(self.out, self.truth, scale))
 
     def peers(self) -> None:

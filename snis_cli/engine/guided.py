@@ -77,7 +77,8 @@ class Guided:
                 cluster = _SmoothedExamples(
                     self._scale, number, self._variance, self._search.examples, self._smoothing
                 )
-            if self._bytes < CACHE_BYTES:
+            # Examples that do not recur are seldom weighed beyond a trial, so little is kept of them.
+            if self._bytes < CACHE_BYTES * (1 if self._scale.examples_recur else 0.15):
                 self._prepared[number] = cluster
                 self._bytes += cluster.bytes
         return cluster

@@ -106,7 +106,7 @@ def _first_pass(plane: Floats, noise: EvenNoise, job: Job, scales_of: ScalesOf) 
     close, effort = findings.close, job.effort
 
     def run(denoiser: Denoiser) -> Estimate:
-        prior = denoiser.examples if close or effort.always_examples else denoiser.gaussians
+        prior = denoiser.examples if close else denoiser.gaussians
         engine = denoiser.whitening.around(with_fallback(prior, denoiser.smooth, SMOOTH_SHARE))
         overlap = effort.overlap if close else effort.pilot_overlap
         layout = job.layout(denoiser.size, overlap, plane.size, noise.sigma**2)

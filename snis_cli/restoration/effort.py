@@ -15,19 +15,10 @@ class Effort:
     """The same where the second pass does."""
     passes: tuple[Pass, ...]
     fill_rounds: int
-    always_examples: bool = False
-    """Weigh examples even where their clusters' Gaussians do nearly as well."""
 
 
 EFFORTS = {
     "fast": Effort(Search(2, 4, 1024, 16), 5, 3, (Pass(7, 7),), 2),
     "default": Effort(Search(3, 6, 4096, 24), 13, 5, (Pass(6, 6), Pass(8, 8), Pass(11, 9)), 2),
-    "best": Effort(
-        Search(6, 9, 16384, 48),
-        64,
-        32,
-        (Pass(6, 3), Pass(8, 4), Pass(11, 5)),
-        4,
-        always_examples=True,
-    ),
+    "best": Effort(Search(6, 9, 16384, 48), 64, 24, (Pass(6, 3), Pass(8, 4), Pass(11, 5)), 4),
 }
