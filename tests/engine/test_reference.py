@@ -24,8 +24,9 @@ def test_exact_is_the_posterior(kind, masked):
     observed = oracle.observe(kind, masked)
     found = Exact(oracle.index().scales[0], oracle.NOISES[kind])(observed)
     means, variances = oracle.posterior(kind, observed)
+    # Without noise the log weights reach 1e5, of which float32 keeps two decimal places.
     np.testing.assert_allclose(found.means, means, atol=1e-3 if kind == "none" else 1e-5)
-    np.testing.assert_allclose(found.variances, variances, atol=1e-5)
+    np.testing.assert_allclose(found.variances, variances, atol=1e-5, rtol=1e-3 if kind == "none" else 1e-7)
 
 
 def test_exact_gives_the_evidence():
