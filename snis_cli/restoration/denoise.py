@@ -19,7 +19,7 @@ from snis_cli.restoration.fuse import fuse
 from snis_cli.restoration.job import Job
 from snis_cli.restoration.refine import refine
 from snis_cli.restoration.spikes import find_spikes
-from snis_cli.restoration.survey import ScalesOf, as_stored, fitting_scales, survey
+from snis_cli.restoration.survey import ScalesOf, fitting_scales, survey, untransformed
 
 # The prior share of patches that belong to no cluster.
 SMOOTH_SHARE = 1e-3
@@ -44,7 +44,7 @@ def denoise(image: Floats, noise: Noise, job: Job) -> Denoised:
     even = EvenNoise(noise.sigma or 0.0, noise.correlation_x or (), noise.correlation_y or ())
     shared = noise.correlation_colour or 0.0
     if not noise.counts_photons:
-        return _denoise_even(image, even, shared, job, as_stored)
+        return _denoise_even(image, even, shared, job, untransformed)
     stabiliser = Stabiliser(noise)
     even = replace(even, sigma=stabiliser.sigma)
     result = _denoise_even(

@@ -31,12 +31,12 @@ ScalesOf = Callable[[Index], tuple[Scale, ...]]
 """An index's scales, seen as the plane at hand is."""
 
 
-def as_stored(index: Index) -> tuple[Scale, ...]:
+def untransformed(index: Index) -> tuple[Scale, ...]:
     return index.scales
 
 
 def fitting_scales(
-    plane: Floats, noise: EvenNoise, job: Job, scales_of: ScalesOf = as_stored, unfit: float = UNFIT
+    plane: Floats, noise: EvenNoise, job: Job, scales_of: ScalesOf = untransformed, unfit: float = UNFIT
 ) -> list[Scale]:
     """The user's examples; or, with a warning, the built-in ones if those would draw the wrong shapes."""
 
