@@ -10,6 +10,10 @@ Lags = tuple[float, ...]
 FLOOR = 0.15
 
 
+def is_correlated(lags: tuple[Lags, Lags]) -> bool:
+    return any(lags[0] + lags[1])
+
+
 def patch_whitening(across: Lags, down: Lags, size: int) -> tuple[Floats, Floats]:
     """The symmetric matrix that makes the noise of a patch independent, and its inverse."""
     (row_values, row_vectors), (column_values, column_vectors) = (

@@ -8,7 +8,7 @@ import numpy as np
 
 from snis_cli.arrays import Floats
 from snis_cli.noise.clipping import piled_ends, variance_kept
-from snis_cli.noise.correlation import Lags
+from snis_cli.noise.correlation import Lags, is_correlated
 from snis_cli.noise.evidence import cosine_energies, patch_fits, piecewise_evidence, smooth_fits
 from snis_cli.noise.kinds import FEW_PHOTONS, Profiles, agrees, simplest_fit, whole_photons
 from snis_cli.noise.model import Noise
@@ -60,7 +60,7 @@ class NoiseEstimator:
         self._varied = sample.only(np.ptp(sample.values, axis=1).max(axis=1) > 0)
         on_top = (self._varied.values == sample.distinct[-1]).mean(axis=1).min(axis=1)
         self._sample = self._varied.only(on_top <= SATURATED)
-        self._lags = given.correlation_x or (), given.correlation_y or ()
+        self._lags = given.lags
         # A given level comes with white noise, unless its correlations are given too.
         self._blind = given.sigma is None and given.gain is None
         self._tables: dict[tuple[Lags, Lags], _Table] = {}
@@ -70,12 +70,12 @@ class NoiseEstimator:
         if not len(self._sample.values) or self._sample.values.shape[1] < FEWEST_PIXELS:
             return None
         table, given = self._brightness(self._lags), self._given
-        if shapes and self._sample.side and not _correlated(self._lags):
+        if shapes and self._sample.side and not is_correlated(self._lags):
             typical = self._profiles(table).clipped.even_variance
             known = shapes(self._sample, table.knots[:, None], typical)
             table = _Table(table.knots, np.logaddexp(table.evidence, known))
         lags = self._found_lags
-        correlated = _correlated(lags) and self._beats(lags, table)
+        correlated = is_correlated(lags) and self._beats(lags, table)
         if correlated:
             table = self._brightness(lags)
             given = replace(given, correlation_x=lags[0] or None, correlation_y=lags[1] or None)
@@ -111,7 +111,7 @@ class NoiseEstimator:
         if lags not in self._tables:
             sample = self._sample
             table = self._smooth(sample.brightness, lags)
-            if sample.side and sample.side % 2 == 0 and not _correlated(lags):
+            if sample.side and sample.side % 2 == 0 and not is_correlated(lags):
                 sharp = piecewise_evidence(sample.brightness, sample.side, table.knots[:, None])
                 table = _Table(table.knots, np.logaddexp(table.evidence, sharp))
             self._tables[lags] = table
@@ -199,7 +199,7 @@ class NoiseEstimator:
         red, green, blue = np.moveaxis(self._sample.values, 2, 0)
         alternate = (np.arange(len(red)) % 2 == 0)[:, None]
         differences = np.where(alternate, (red - blue) / np.sqrt(6), (red - 2 * green + blue) / np.sqrt(18))
-        colour = self._smooth(differences, (given.correlation_x or (), given.correlation_y or ()))
+        colour = self._smooth(differences, given.lags)
         ratio = float(np.median(self._variances(colour) / self._variances(brightness)))
         correlation = (1 - ratio) / (1 + 2 * ratio)
         if abs(correlation) < SLIGHT_COLOUR and not given.correlation_colour:
@@ -222,10 +222,6 @@ class NoiseEstimator:
             return False
         shown = np.median(self._finest / (expected * brightness_share(sample, counted) + 1e-30))
         return bool(shown > 0.7)
-
-
-def _correlated(lags: tuple[Lags, Lags]) -> bool:
-    return any(lags[0] + lags[1])
 
 
 def _at(table: _Table, variances: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 
 from snis_cli.arrays import Array, Floats
 from snis_cli.errors import SettingsError
-from snis_cli.noise.correlation import correlate
+from snis_cli.noise.correlation import Lags, correlate, is_correlated
 from snis_cli.noise.likelihood import Likelihood
 
 _UNUSED = {
@@ -96,6 +96,11 @@ class Noise(Likelihood):
         return self.level_of_black, 1.0 if self.peak is None else self.peak
 
     @property
+    def lags(self) -> tuple[Lags, Lags]:
+        """The correlations along a row and along a column; empty where there are none."""
+        return self.correlation_x or (), self.correlation_y or ()
+
+    @property
     def counts_photons(self) -> bool:
         return self.implied_kind.startswith("poisson")
 
@@ -121,10 +126,9 @@ class Noise(Likelihood):
             noisy = np.where(finite, offset + gain * rng.poisson(rate), signal)
         if self.sigma:
             noisy = noisy + rng.normal(0, self.sigma, signal.shape)
-        if any([*(self.correlation_x or ()), *(self.correlation_y or ()), self.correlation_colour]):
-            across, down = self.correlation_x or (), self.correlation_y or ()
+        if is_correlated(self.lags) or self.correlation_colour:
             errors = np.subtract(noisy, signal, out=np.zeros_like(signal), where=np.isfinite(signal))
-            noisy = signal + correlate(errors, across, down, self.correlation_colour or 0)
+            noisy = signal + correlate(errors, *self.lags, self.correlation_colour or 0)
         return noisy
 
     def normalised(self) -> "Noise":

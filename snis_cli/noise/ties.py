@@ -18,7 +18,7 @@ def too_many_ties(sample: Sample, noise: Noise) -> bool:
     """Whether `noise` would have left far fewer neighbours equal."""
     if len(sample.distinct) <= 2:
         return True
-    correlation = max([0.0, *(noise.correlation_x or ())[:1], *(noise.correlation_y or ())[:1]])
+    correlation = max([0.0, *(axis[0] for axis in noise.lags if axis)])
     first, second = _neighbours(sample.only(slice(GROUPS)))
     lowest, highest = sample.distinct[[0, -1]]
     equal, white = first == second, first == highest

@@ -60,11 +60,10 @@ class Layout:
         return rows.ravel(), columns.ravel()
 
     def taper(self) -> Floats:
-        offsets = np.arange(self.size, dtype=np.float32) - (self.size - 1) / 2
         if self.centres:
             # So steep that only the most central patch counts, which at the border is off centre.
             return np.asarray(1e-6 ** np.abs(np.arange(self.size) - self.size // 2))
-        return np.ones_like(offsets) if self.confidence is None else bell(self.size, 0.28)
+        return np.ones(self.size, np.float32) if self.confidence is None else bell(self.size, 0.28)
 
 
 def bell(size: int, deviation: float) -> Floats:

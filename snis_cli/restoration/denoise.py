@@ -41,7 +41,7 @@ class Denoised:
 
 def denoise(image: Floats, noise: Noise, job: Job) -> Denoised:
     """`noise` is normalised and complete. Photon noise is first made even."""
-    even = EvenNoise(noise.sigma or 0.0, noise.correlation_x or (), noise.correlation_y or ())
+    even = EvenNoise(noise.sigma or 0.0, *noise.lags)
     shared = noise.correlation_colour or 0.0
     if not noise.counts_photons:
         return _denoise_even(image, even, shared, job, untransformed)

@@ -10,7 +10,7 @@ from snis_cli.engine.proposal import Search
 from snis_cli.engine.smooth import Smooth
 from snis_cli.engine.transform import whitened
 from snis_cli.index.model import Scale
-from snis_cli.noise.correlation import Lags, patch_whitening
+from snis_cli.noise.correlation import Lags, is_correlated, patch_whitening
 
 
 class Whitening:
@@ -19,7 +19,7 @@ class Whitening:
     def __init__(self, across: Lags, down: Lags, size: int) -> None:
         self.matrix: Floats | None = None
         self._inverse: Floats | None = None
-        if any(across + down):
+        if is_correlated((across, down)):
             self.matrix, self._inverse = patch_whitening(across, down, size)
 
     def apply(self, patches: Floats) -> Floats:

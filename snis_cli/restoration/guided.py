@@ -5,12 +5,14 @@ from functools import partial
 
 import numpy as np
 
+from snis_cli.noise.correlation import is_correlated
 from snis_cli.patches import local_mean
 from snis_cli.restoration.assemble import Estimate, Planes
 from snis_cli.restoration.denoise import denoise
 from snis_cli.restoration.inpaint import inpaint
 from snis_cli.restoration.job import Job, Problem
 from snis_cli.restoration.reweigh import Round, reweigh
+from snis_cli.restoration.survey import scales_within
 
 # With fewer photons than this at white, the exact likelihood adds to what the transform finds.
 FEW_PHOTONS = 8
@@ -49,11 +51,10 @@ def _whole(problem: Problem, job: Job) -> Estimate:
     estimate = result.estimate
     if image.ndim == 3:
         return estimate
-    independent = not any((noise.correlation_x or ()) + (noise.correlation_y or ()))
     if (
         noise.counts_photons
         and result.close_sizes
-        and independent
+        and not is_correlated(noise.lags)
         and noise.counts(np.array(1.0)) < FEW_PHOTONS
     ):
         scales = [scale for scale in job.index.scales if scale.size in result.close_sizes]
@@ -68,6 +69,6 @@ def _under_own_likelihood(problem: Problem, job: Job) -> Estimate:
     nearest = replace(problem, own_likelihood=None, noise=problem.noise.widened(1e-6))
     guide = restore_guided(nearest, job)
     planes = Planes(problem.image, None if problem.known.all() else problem.known, guide.mean)
-    scales = [scale for scale in job.index.scales if scale.size <= min(problem.image.shape)]
+    scales = scales_within(job.index.scales, problem.image)
     error = 2 * float(guide.variance.mean()) + 1e-5
     return reweigh(planes, problem.likelihood, Round(scales, error), job)

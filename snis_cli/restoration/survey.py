@@ -35,20 +35,21 @@ def untransformed(index: Index) -> tuple[Scale, ...]:
     return index.scales
 
 
+def scales_within(scales: tuple[Scale, ...], plane: Floats) -> list[Scale]:
+    """Those whose patches are no larger than the plane."""
+    return [scale for scale in scales if scale.size <= min(plane.shape)]
+
+
 def fitting_scales(
     plane: Floats, noise: EvenNoise, job: Job, scales_of: ScalesOf = untransformed, unfit: float = UNFIT
 ) -> list[Scale]:
     """The user's examples; or, with a warning, the built-in ones if those would draw the wrong shapes."""
-
-    def small_enough(index: Index) -> list[Scale]:
-        return [scale for scale in scales_of(index) if scale.size <= min(plane.shape)]
-
-    scales = small_enough(job.index)
+    scales = scales_within(scales_of(job.index), plane)
     fit = any(_lead(*trial) > -unfit for trial in _trials(plane, scales, noise, job))
     if fit or job.index is builtin_index():
         return scales
     job.warn(UNFIT_WARNING)
-    return small_enough(builtin_index()) or scales
+    return scales_within(scales_of(builtin_index()), plane) or scales
 
 
 def _lead(denoiser: Denoiser, sample: Observed) -> float:
