@@ -7,3 +7,7 @@ class SnisError(Exception):
 
 class SettingsError(SnisError, ValueError):
     """Settings that are out of range or contradict each other."""
+
+
+class PsfError(SnisError):
+    """A PSF that cannot be used. Whoever knows its file adds the name."""

@@ -4,7 +4,6 @@ A patch is named by its corner: the flat position of its first pixel. Its size i
 axes, or a side for each.
 """
 
-import math
 from functools import cache
 from itertools import pairwise
 
@@ -60,27 +59,6 @@ def _sides(size: Size, axes: int) -> tuple[int, ...]:
 def extract(array: Array, corners: Ints, size: Size) -> Array:
     """The patches at `corners`, one a row, in the array's own type."""
     return gather(array, corners, _sides(size, array.ndim))
-
-
-def overlap_add(patches: Floats, corners: Ints, size: Size, shape: tuple[int, ...]) -> Floats:
-    """The adjoint of `extract`: every patch added at its place."""
-    within = np.ravel_multi_index(tuple(np.indices(_sides(size, len(shape)))), shape).ravel()
-    total = np.zeros(math.prod(shape), patches.dtype)
-    for start in range(0, len(corners), 1024):
-        block = slice(start, start + 1024)
-        np.add.at(total, (corners[block, None] + within).ravel(), patches[block].ravel())
-    return total.reshape(shape)
-
-
-def spread(values: Floats, corners: Ints, taper: Floats, shape: tuple[int, ...]) -> Floats:
-    """`overlap_add` of patches that are each a value times `taper` along every axis."""
-    total = np.bincount(corners, values, math.prod(shape)).astype(taper.dtype).reshape(shape)
-    for _ in shape:
-        source, total = total, np.zeros_like(total)
-        for shift, factor in enumerate(taper):
-            total[shift:] += factor * source[: len(source) - shift]
-        total = np.moveaxis(total, 0, -1)
-    return total
 
 
 def window_sums(array: Array, size: Size) -> Array:

@@ -14,8 +14,6 @@ from snis_cli.patches import (
     groups,
     lattice,
     local_mean,
-    overlap_add,
-    spread,
     window_sums,
 )
 from snis_cli.restoration.assemble import tiles
@@ -46,25 +44,6 @@ def test_extract_gives_the_windows_of_any_type_and_memory_order(sample_type):
 
 
 @quick
-@given(st.integers(2, 9), extras, st.sampled_from([1, 30, 1500]))
-def test_overlap_add_is_the_adjoint_of_extract(size, extra, count):
-    rng, shape, corners = placed(size, extra, count)
-    plane, patches = rng.normal(size=shape), rng.normal(size=(count, size * size))
-    assert np.vdot(extract(plane, corners, size), patches) == pytest.approx(
-        np.vdot(plane, overlap_add(patches, corners, size, shape)), rel=1e-9
-    )
-
-
-@quick
-@given(st.integers(2, 9), extras)
-def test_spread_adds_tapered_patches(size, extra):
-    rng, shape, corners = placed(size, extra, 20)
-    values, taper = rng.random(20), rng.random(size)
-    patches = values[:, None] * np.outer(taper, taper).ravel()
-    assert np.allclose(spread(values, corners, taper, shape), overlap_add(patches, corners, size, shape))
-
-
-@quick
 @given(sizes, st.integers(0, 70), st.integers(1, 40))
 def test_a_grid_runs_from_end_to_end_without_gaps(size, extra, stride):
     starts = grid(size + extra, size, stride)
@@ -91,7 +70,7 @@ def test_the_lattice_covers_the_plane_at_every_spacing(size):
     shape = (3 * size + 1, 4 * size)
     for spacing in range(1, size * size // 3 + 2):
         rows, columns = lattice(range(2 * size + 2), range(3 * size + 1), shape, size, spacing)
-        assert spread(np.ones(len(rows)), rows * shape[1] + columns, np.ones(size), shape).all()
+        assert covered(rows, columns, shape, size).all()
 
 
 @pytest.mark.parametrize("spacing", [1, 5, 13])

@@ -15,7 +15,7 @@ from snis_cli.batch.sample_types import clipping_warning, white_of
 from snis_cli.batch.task import Outcome, Progress, Task, make_folder_for
 from snis_cli.damage.model import Damage
 from snis_cli.damage.operator import Operator, check_psf_fits
-from snis_cli.errors import SettingsError, SnisError
+from snis_cli.errors import PsfError, SettingsError, SnisError
 from snis_cli.imagefile import ImageFile, check_writable, open_image, write_like, write_planes
 from snis_cli.imagefile.formats import JPEG
 
@@ -86,8 +86,8 @@ class DegradeJob:
             for shape in set(image.shapes):
                 check_psf_fits(psf, shape)
             return replace(self.damage, operator=Operator.of(None, psf, self.damage.operator.factor))
-        except SnisError as error:
-            raise SnisError(f"with {task.psf}: {error}") from error
+        except PsfError as error:
+            raise PsfError(f"with {task.psf}: {error}") from error
 
     def _missing(self, image: ImageFile) -> Bools | None:
         """One mask for all the planes, as a sensor's dead pixels would be."""

@@ -9,7 +9,8 @@ from pathlib import Path
 @cache
 def source_digest() -> str:
     """Two checkouts may call themselves the same version."""
-    modules = sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix)
+    package = Path(__file__).parents[1]
+    modules = sorted([*package.rglob("*.py"), *package.rglob("*.[ch]")], key=Path.as_posix)
     return hashlib.sha256("".join(module.read_text("utf-8") for module in modules).encode()).hexdigest()
 
 

@@ -102,15 +102,13 @@ def _indexes(paths: Sequence[Path], with_twins: bool | None) -> Iterator[Index]:
 
 
 def _twins(sources: Sequence[Source], damaged: Path) -> dict[Source, Path]:
-    partners, twins = Partners(damaged, sources, "damaged"), {}
+    partners, twins = Partners(damaged, sources, "damaged", "damaged twin"), {}
     for source in sources:
         try:
             if not source.problem:
                 twins[source] = partners.of(source)
         except SnisError as error:
-            raise SnisError(
-                f"{source.path}: {error}".replace("no damaged named", "no damaged twin named")
-            ) from None
+            raise SnisError(f"{source.path}: {error}") from None
     return twins
 
 

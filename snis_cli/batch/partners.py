@@ -15,13 +15,13 @@ def stem(name: Path) -> Path:
 
 
 class Partners:
-    """The images under `path`, as partners of `sources`. `role` names them in messages."""
+    """The images under `path`, as partners of `sources`. `role` is their flag, and their default `noun`."""
 
-    def __init__(self, path: Path, sources: Sequence[Source], role: str) -> None:
+    def __init__(self, path: Path, sources: Sequence[Source], role: str, noun: str = "") -> None:
         if not os.path.exists(path):
             raise SnisError(f"{path}: no such file or folder; check --{role}")
         self._path = path
-        self._role = role
+        self._noun = noun or role
         self._is_folder = is_searched(path)
         self._input_stems = Counter(source.name.stem for source in sources)
         self._by_stem: dict[Path, list[Path]] = defaultdict(list)
@@ -39,8 +39,8 @@ class Partners:
             matches = self._by_stem.get(Path(source.name.stem))  # nested inputs, flat partners
         if not matches:
             wanted = self._path / stem(source.name)
-            raise SnisError(f"has no {self._role} named {wanted}.*; add one, or leave this file out")
+            raise SnisError(f"has no {self._noun} named {wanted}.*; add one, or leave this file out")
         matches = [match for match in matches if match.name == source.name.name] or matches
         if len(matches) > 1:
-            raise SnisError(f"both {matches[0]} and {matches[1]} could be its {self._role}; remove one")
+            raise SnisError(f"both {matches[0]} and {matches[1]} could be its {self._noun}; remove one")
         return matches[0]

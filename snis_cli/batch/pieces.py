@@ -1,5 +1,6 @@
 """The pieces into which the work on one file falls. Each can be done in any process, on any machine."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from snis_cli.arrays import Area, Array, Floats
@@ -8,7 +9,7 @@ from snis_cli.batch.shared_index import SharedIndex
 from snis_cli.batch.storing import Storing
 from snis_cli.damage.likelihood import Likelihood
 from snis_cli.damage.noise import Noise
-from snis_cli.errors import SnisError
+from snis_cli.errors import PsfError
 from snis_cli.imagefile.output import Place
 from snis_cli.imagefile.planes import SampleType
 from snis_cli.imagefile.windows import LazyPlane
@@ -93,17 +94,15 @@ class Work:
         (pixels,), (mask,) = self.inputs.select([number])
         return pixels, mask
 
-    def _prepare(self, number: int, noise: Likelihood | None, depth: int) -> Prepared:
-        pixels, mask = self._select(number)
+    def _prepare(self, number: int, noise: Likelihood | None, others: Sequence[int]) -> Prepared:
+        rest, (pixels, mask) = self.inputs.select(others)[0], self._select(number)
         psf, settings = self.inputs.psf, self._settings_for(pixels.shape)
         try:
             return prepare(
-                pixels, self.index.get(), noise, mask=mask, psf=psf, settings=settings, depth=depth
+                pixels, self.index.get(), noise, mask=mask, psf=psf, settings=settings, others=rest
             )
-        except SnisError as error:
-            if psf is None or "psf" not in str(error).lower():
-                raise
-            raise type(error)(f"with {self.inputs.task.psf}: {error}") from error
+        except PsfError as error:
+            raise PsfError(f"with {self.inputs.task.psf}: {error}") from error
 
     def _settings_for(self, shape: tuple[int, ...]) -> RestoreSettings:
         """A header's pattern is that of the raw frame, not of a colour preview beside it."""

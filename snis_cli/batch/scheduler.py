@@ -4,6 +4,7 @@ import queue
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
+from importlib.metadata import PackageNotFoundError, version
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -17,7 +18,8 @@ Result = TypeVar("Result")
 # Enough to keep the workers busy and let an adaptive cluster grow, while few results wait in memory.
 _IN_FLIGHT_PER_THREAD = 4
 _SECONDS_BETWEEN_CHECKS = 2.0
-_PACKAGES = {"python": "Python", "dask": "Dask", "distributed": "Dask", "snis-cli": "snis"}
+_PACKAGES = {"python": "Python", "dask": "Dask", "distributed": "Dask"}
+_SNIS = "snis-cli"
 
 
 class Scheduler:
@@ -94,25 +96,35 @@ class Scheduler:
         self.threads = max(sum(threads.values()), 1)
 
     def _check_versions(self) -> None:
-        found = self._client.get_versions(packages=["snis-cli"])
+        found = self._client.get_versions()
         ours = _versions(found["client"])
         places = {f"the worker {address}": each for address, each in found["workers"].items()}
         for place, versions in {"the scheduler": found["scheduler"], **places}.items():
-            for package, version in _versions(versions).items():
-                if version != ours[package]:
-                    name = _PACKAGES[package]
-                    theirs = f"{name} {version}" if version else f"no {name}"
-                    raise ClusterError(
-                        f"{self._address}: {place} has {theirs} and this machine has {ours[package]}; "
-                        "install the same version everywhere"
-                    )
-        # Only now is it safe to send code.
+            for package, theirs in _versions(versions).items():
+                self._require(place, _PACKAGES[package], theirs, ours[package])
+        # Only now is it safe to send code: first the standard library's, then our own.
+        try:
+            installed = {"the scheduler": self._client.run_on_scheduler(version, _SNIS)}
+        except PackageNotFoundError:
+            installed = {"the scheduler": None}
+        for address, each in self._client.run(version, _SNIS, on_error="return").items():
+            if not isinstance(each, OSError):  # That worker has just left.
+                installed[f"the worker {address}"] = each if isinstance(each, str) else None
+        for place, theirs in installed.items():
+            self._require(place, "snis", theirs, version(_SNIS))
         for address, digest in self._client.run(source_digest, on_error="return").items():
             if digest != source_digest() and not isinstance(digest, OSError):
                 raise ClusterError(
                     f"{self._address}: the worker {address} has another build of snis; "
                     "install the same version everywhere"
                 )
+
+    def _require(self, place: str, name: str, theirs: str | None, ours: str | None) -> None:
+        if theirs != ours:
+            raise ClusterError(
+                f"{self._address}: {place} has {f'{name} {theirs}' if theirs else f'no {name}'} "
+                f"and this machine has {ours}; install the same version everywhere"
+            )
 
 
 def _versions(found: dict[str, Any]) -> dict[str, str | None]:

@@ -28,7 +28,7 @@ def lags(text: str) -> tuple[float, ...]:
     try:
         return tuple(float(part) for part in text.split(","))
     except ValueError:
-        raise ValueError(f"{text!r} is not a list of numbers such as 0.6,0.2.") from None
+        raise click.BadParameter(f"{text!r} is not a list of numbers such as 0.6,0.2.") from None
 
 
 def table(text: str) -> tuple[tuple[float, ...], ...]:
@@ -39,13 +39,13 @@ def width(text: str) -> float | str:
     try:
         return "auto" if str(text).lower() == "auto" else float(text)
     except ValueError:
-        raise ValueError(f"{text!r} is neither a number nor auto.") from None
+        raise click.BadParameter(f"{text!r} is neither a number nor auto.") from None
 
 
 def shard(text: str) -> tuple[int, int]:
     match = re.fullmatch(r"\s*(\d{1,9})\s*/\s*(\d{1,9})\s*", text)
     if not match or not 1 <= int(match[1]) <= int(match[2]):
-        raise ValueError(f"{text!r} is not I/N with I from 1 to N, such as 1/4.")
+        raise click.BadParameter(f"{text!r} is not I/N with I from 1 to N, such as 1/4.")
     return int(match[1]), int(match[2])
 
 

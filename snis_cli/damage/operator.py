@@ -11,7 +11,7 @@ from numbers import Integral, Real
 import numpy as np
 
 from snis_cli.arrays import Array, Floats
-from snis_cli.errors import SettingsError, SnisError
+from snis_cli.errors import PsfError, SettingsError
 from snis_cli.patches import local_mean
 
 # A block's margin grows with the kernel, and the examples' values with the square of the factor.
@@ -125,7 +125,7 @@ def check_psf_fits(psf: Array | None, shape: tuple[int, ...], factor: int = 1) -
     """`shape` is that of an image whose scene has `factor` times the sides."""
     height, width = (side * factor for side in shape[:2])
     if psf is not None and (np.shape(psf)[0] > height or np.shape(psf)[1] > width):
-        raise SnisError(
+        raise PsfError(
             f"the PSF is {np.shape(psf)[1]} x {np.shape(psf)[0]}, larger than the image, {width} x {height}; "
             "crop it round its centre"
         )
@@ -154,19 +154,19 @@ def kernel_of(picture: Array) -> Floats:
     """The picture of a point of light as a kernel: without its background, centred and summing to 1."""
     psf = np.asarray(picture)
     if psf.dtype.kind not in "buif" or psf.ndim not in (2, 3) or psf.shape[2:] not in ((), (1,), (3,)):
-        raise SnisError(f"the PSF is {psf.dtype} of shape {psf.shape}; give one grey or colour picture")
+        raise PsfError(f"the PSF is {psf.dtype} of shape {psf.shape}; give one grey or colour picture")
     if not psf.size or not psf.any():
-        raise SnisError("the PSF is empty; give the picture of a point of light")
+        raise PsfError("the PSF is empty; give the picture of a point of light")
     if not np.isfinite(psf).all():
-        raise SnisError("the PSF holds NaN or infinity; replace them with 0")
+        raise PsfError("the PSF holds NaN or infinity; replace them with 0")
     grey = np.atleast_3d(psf).astype(np.float64)
     light = _without_background((grey / np.abs(grey).max()).mean(axis=2))
     if light.sum() <= 1e-3 * np.abs(light).sum():
-        raise SnisError("the PSF sums to zero or less above its background; give a bright point on dark")
+        raise PsfError("the PSF sums to zero or less above its background; give a bright point on dark")
     offsets = np.argwhere(light) - np.array(light.shape) // 2
     reach = int(np.abs(offsets).max())
     if 2 * reach + 1 > MAX_PSF_SIDE:
-        raise SnisError(
+        raise PsfError(
             f"the PSF has light {reach} pixels from its centre, and the limit is {MAX_PSF_SIDE // 2}; "
             "crop it round the point"
         )

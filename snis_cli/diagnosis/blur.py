@@ -7,15 +7,18 @@ from functools import cache, partial
 import numpy as np
 
 from snis_cli.arrays import Array, Bools
+from snis_cli.damage.defects import specks
 from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
 from snis_cli.damage.operator import Operator
 from snis_cli.damage.surface import at_places
 from snis_cli.diagnosis.clusters import ClusterEvidence
-from snis_cli.diagnosis.diagnose import diagnose
-from snis_cli.diagnosis.sample import draw_sample
+from snis_cli.diagnosis.diagnose import diagnose, within_picture
+from snis_cli.diagnosis.sample import Sample, draw_sample
 from snis_cli.diagnosis.units import in_units
 from snis_cli.index.model import Index
+from snis_cli.index.store import builtin_index
+from snis_cli.patches import local_mean
 from snis_cli.prior.keys import seen_index
 
 # The widths that are tried rise by this ratio, and the search starts from 1 pixel. The narrowest only
@@ -32,7 +35,9 @@ PIXELS = 64_000
 GRAIN = 0.002
 # White noise that an image may have beyond its twins', as shares of the range. The first counts as none.
 EXTRA_SIGMAS = np.geomspace(0.02, 0.32, 9)
-UNSEEN = "too few whole patches are known to estimate the blur, so none was undone; give --blur S"
+# Without the twins, up to this factor of it may pass for the picture.
+HIDDEN = 2.5
+UNSEEN = "too little of the picture shows to estimate the blur, so none was undone; give --blur S"
 AT_LIMIT = "the blur is as wide as can be estimated, or wider; give --blur S"
 
 
@@ -64,21 +69,24 @@ class _Trial:
         damage = diagnose(
             self.image, self.known, index, replace(given, noise=replace(given.noise, kind="none")), seen
         )
-        black, peak = damage.noise.levels
-        noises = (
-            Noise("gaussian", float(f"{share * (peak - black):.3g}"), peak=peak, black=black)
-            for share in EXTRA_SIGMAS
-        )
-        tried = [replace(damage, noise=noise) for noise in noises]
-        best = int(np.argmax([self._evidence(each, operator) for each in tried]))
-        return tried[best] if best else damage
+        (black, peak), sample = damage.noise.levels, self._sample(damage)
+        tried = [
+            replace(damage, noise=Noise("gaussian", float(f"{sigma:.3g}"), peak=peak, black=black))
+            for sigma in EXTRA_SIGMAS * (peak - black)
+        ]
+        if not (best := int(np.argmax([self._evidence(sample, each, operator) for each in tried]))):
+            return damage
+        # Noise would explain any unlikeness to the twins, so it must also show without them.
+        plain = diagnose(self.image, self.known, builtin_index(), given).noise
+        shown = math.sqrt(plain.variance(sample.unit * sample.levels).mean())
+        return tried[best] if EXTRA_SIGMAS[best] * (peak - black) < HIDDEN * shown else damage
 
     def width(self) -> tuple[float, tuple[str, ...]]:
         """Of the Gaussian under which the examples explain the image best; and any doubts."""
         step, trial = 0, self
         for _ in range(ROUNDS):
             damage = trial.diagnosis(self._blurred(step))
-            evidence = cache(partial(self._evidence_at, damage))
+            evidence = cache(partial(self._evidence_at, self._sample(damage), damage))
             noise = replace(damage.noise, peak=self.given.noise.peak, black=self.given.noise.black)
             # At a wrong width the picture itself can pass for blotchy noise, so only white noise is kept.
             trial = replace(self, given=replace(self.given, noise=noise)) if noise.is_independent else self
@@ -99,15 +107,23 @@ class _Trial:
     def _blurred(self, step: int | None) -> Operator:
         return replace(self.given.operator, blur=0.0 if step is None else RATIO**step)
 
-    def _evidence_at(self, damage: Damage, step: int | None) -> float:
-        return self._evidence(damage, self._blurred(step))
+    def _sample(self, damage: Damage) -> Sample:
+        """Of the picture alone: the edge of padding, or a speck, is sharp under any blur."""
+        inside, _ = within_picture(self.image, self.known, damage.nodata)
+        image, known = self.image[list(damage.channels)], inside[list(damage.channels)]
+        if damage.despeckle:
+            values = np.where(known, image, np.nan).astype(np.float32)
+            least = GRAIN * np.ptp(damage.noise.levels)
+            known = known & ~specks(values, np.sqrt(damage.noise.variance(local_mean(values, 3)) + least**2))
+        size = seen_index(self.index, damage.operator).scales[0].size
+        return draw_sample(np.moveaxis(image, 0, 2), np.moveaxis(known, 0, 2), size, PIXELS)
 
-    def _evidence(self, damage: Damage, operator: Operator) -> float:
-        """Nats a patch; NaN if no patch is whole."""
-        scale, channels = seen_index(self.index, operator).scales[0], list(damage.channels)
-        image, known = (np.moveaxis(each[channels], 0, 2) for each in (self.image, self.known))
-        sample = draw_sample(image, known, scale.size, PIXELS)
-        if not sample.side:
+    def _evidence_at(self, sample: Sample, damage: Damage, step: int | None) -> float:
+        return self._evidence(sample, damage, self._blurred(step))
+
+    def _evidence(self, sample: Sample, damage: Damage, operator: Operator) -> float:
+        """Nats a patch; NaN if no patch is whole, or none shows anything."""
+        if not (sample.side and np.ptp(sample.values, axis=1).any()):
             return math.nan
         black, peak = (level / sample.unit for level in damage.noise.levels)
         factor, spectrum = damage.noise.spectra(sample.values.shape[2])[0]
@@ -116,9 +132,8 @@ class _Trial:
             variances = variances / at_places(damage.light, sample.positions) ** 2
             sample = sample.under(damage.light)
         variances = variances[None] + (GRAIN * (peak - black)) ** 2
-        return float(
-            ClusterEvidence(scale, black, peak)(sample, variances, variances.mean(), spectrum).mean()
-        )
+        evidence = ClusterEvidence(seen_index(self.index, operator).scales[0], black, peak)
+        return float(evidence(sample, variances, variances.mean(), spectrum).mean())
 
 
 def _rounded(step: float) -> float:

@@ -26,10 +26,7 @@ def diagnose(image: Array, known: Bools, index: Index, given: Damage, as_seen: I
 
     `as_seen` holds the examples as the image would show them, if that differs from `index`.
     """
-    if given.nodata is not None and (inside := known & ~equal_to(image, given.nodata)).any(axis=(1, 2)).all():
-        known = inside
-    if (padding := find_padding(image, known)) is not None:
-        known = known & ~padded_with(image, padding)
+    known, padding = within_picture(image, known, given.nodata)
     grey = len(image) > 1 and all((each[1:] == each[:1]).all() for each in (known, np.where(known, image, 0)))
     varied = tuple(channel for channel, plane in enumerate(image) if _varies(plane[known[channel]]))
     damage = replace(
@@ -67,6 +64,14 @@ def diagnose(image: Array, known: Bools, index: Index, given: Damage, as_seen: I
     as_recorded = given.likelihood or noise.spectrum or (noise.kind == "poisson" and paper is None)
     clipped = (None, None) if as_recorded else clipped_ends(image[known])
     return replace(damage, noise=noise, clipped=clipped, warnings=warnings + hints)
+
+
+def within_picture(image: Array, known: Bools, nodata: float | None) -> tuple[Bools, float | None]:
+    """The known pixels that are neither `nodata` nor padding; and the padding's value."""
+    if nodata is not None and (inside := known & ~equal_to(image, nodata)).any(axis=(1, 2)).all():
+        known = inside
+    padding = find_padding(image, known)
+    return known if padding is None else known & ~padded_with(image, padding), padding
 
 
 def _of_sensor(

@@ -37,7 +37,7 @@ JPEG_CURVE = 0.3
 # Tried under examples that recur, whose marks leave no patch to the noise alone; on so many patches.
 USUAL_ROLLOFFS, TRIED = [Rolloff(corner, corner, 5, 0.01) for corner in (0.16, 0.23, 0.34)], 150
 DOUBTFUL = (
-    "the grain of this image could be noise or texture, and was kept; "
+    "some of the grain of this image could be noise or texture, and was kept; "
     "if it is noise, give --sigma, with --correlation-x and --correlation-y if it is blotchy"
 )
 

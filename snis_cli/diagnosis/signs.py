@@ -40,7 +40,7 @@ def _edges(plane: Array) -> list[Array]:
 
 
 def looks_like_mosaic(plane: Array, known: Bools) -> bool:
-    """Whether blocks of it hold a chequerboard, as green does against red and blue."""
+    """Whether blocks of it alternate as green does against red and blue, or as red does against blue."""
     side = 16
     rows, columns = (length // side * side for length in plane[:ROWS].shape)
     if rows * columns < 8 * side**2:
@@ -53,10 +53,16 @@ def looks_like_mosaic(plane: Array, known: Bools) -> bool:
     blocks /= np.abs(blocks).max() or 1
     taper = np.hanning(side + 2)[1:-1]
     finest, near = (taper * np.cos(np.pi * period * np.arange(side)) for period in (1, 0.75))
-    chequers, others = (
-        np.median(np.abs(wave @ blocks @ wave)) / np.abs(wave).sum() ** 2 for wave in (finest, near)
-    )
-    return bool(chequers > ALTERNATION * others and chequers > LEAST_CONTRAST * blocks.std())
+
+    def strength(down: Array, across: Array) -> float:
+        return float(np.median(np.abs(down @ blocks @ across)) / np.abs(down).sum() / np.abs(across).sum())
+
+    def alternates(down: bool, across: bool) -> bool:
+        own, other = (strength(wave if down else taper, wave if across else taper) for wave in (finest, near))
+        return own > ALTERNATION * other and own > LEAST_CONTRAST * float(blocks.std())
+
+    # Interlaced video alternates one way only.
+    return alternates(True, True) or (alternates(True, False) and alternates(False, True))
 
 
 def looks_speckled(image: Array, known: Bools, noise: Noise) -> bool:

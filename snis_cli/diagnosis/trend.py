@@ -5,6 +5,7 @@ only if it explains the patches clearly better.
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -78,13 +79,19 @@ def fit_trend(likelihoods: Likelihoods, rows: Sample, channels: int, terms: set[
         ),
     }
     tried = terms - {"gains"} if channels == 1 else terms
-    kept = {name: design for name, design in designs.items() if name in tried | {"curve"}}
-    for name in [name for name in COSTS if name in kept]:
-        judged = likelihoods.bounded(LOUDER_IN_PLACES) if "field" in kept else likelihoods
-        rest = {other: design for other, design in kept.items() if other != name}
-        (score, found), simpler = _climb(judged, kept), _climb(judged, rest)
-        if score - simpler[0] < COSTS[name] + CHANCE * len(kept[name][1]) / len(rows.levels):
-            kept, found = rest, simpler[1]
+    kept = frozenset(tried | {"curve"})
+
+    @cache
+    def climbed(names: frozenset[str], bounded: bool) -> tuple[float, dict[str, Floats]]:
+        judged = likelihoods.bounded(LOUDER_IN_PLACES) if bounded else likelihoods
+        return _climb(judged, {name: design for name, design in designs.items() if name in names})
+
+    # Beside needless gains, a field can stand in for the curve; so it is judged again without them.
+    for name in ("field", "gains", "field", "curve"):
+        if name in kept:
+            (score, found), simpler = (climbed(each, "field" in kept) for each in (kept, kept - {name}))
+            if score - simpler[0] < COSTS[name] + CHANCE * len(designs[name][1]) / len(rows.levels):
+                kept, found = kept - {name}, simpler[1]
     variance, factors = float(np.exp(found["mean"][0])), {}
     for name, (design, _) in designs.items():
         factors[name] = np.exp(found.get(name, np.zeros(design.shape[1])))
@@ -112,8 +119,9 @@ def _climb(
     for (_, own), first, last in zip(terms.values(), bounds, bounds[1:], strict=False):
         penalty[first:last, first:last] += own
     knots = np.zeros(bounds[-1])
-    if "gains" in terms:  # Channels may lie too far apart to pull each other.
-        knots[bounds[1] : bounds[2]] = grid[(terms["gains"][0].T @ table).argmax(axis=1)]
+    # Channels, or else levels, may lie too far apart to pull each other, so each starts at its own best.
+    if first_term := next((name for name in ("gains", "curve") if name in terms), None):
+        knots[bounds[1] : bounds[2]] = grid[(terms[first_term][0].T @ table).argmax(axis=1)]
     for scatter in np.maximum(SCATTERS, 0.6 * (grid[1] - grid[0])).tolist():
         trend = (design @ knots).clip(grid[0], grid[-1]).astype(np.float32)
         log_totals, weights = softmax(table - (grid - trend[:, None]) ** 2 / (2 * scatter**2), axis=1)

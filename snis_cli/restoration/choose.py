@@ -10,7 +10,7 @@ from snis_cli.errors import SettingsError
 from snis_cli.index.model import Index, Scale
 from snis_cli.restoration.assemble import Layout
 from snis_cli.restoration.denoise import FEW_MISSING
-from snis_cli.restoration.effort import EFFORTS, Effort
+from snis_cli.restoration.effort import COLOUR_PATCH, EFFORTS, LEAST_GROUPED, LEAST_HALVED, SITE_PATCH, Effort
 from snis_cli.restoration.gaussian import Gaussianised, gaussianised, known_share
 from snis_cli.restoration.interpolate import blurred, fill_error, halved, within_reach
 from snis_cli.restoration.observation import Observation
@@ -21,10 +21,6 @@ from snis_cli.restoration.survey import Examples, Findings, survey, survey_fill
 
 # A small image costs little more with this many patches than with few: preparing clusters dominates.
 AFFORDABLE_PATCHES = 300
-# Colour differences are smooth, so their patches are large. Those between a mosaic's sites are not.
-COLOUR_PATCH, SITE_PATCH = 16, 3
-# A narrower image has too few patches to learn from, as it is or when halved.
-LEAST_GROUPED, LEAST_HALVED = 16, 64
 # The paper's distance between patches.
 PAPER_STRIDE = 2
 # One patch's probes and draws are in memory together; this many pixels of them take about 1 GB.
@@ -92,7 +88,7 @@ def choose(sample: Observation, index: Index, settings: RestoreSettings, whole: 
             findings, noisy, scales, keeps_filled=missing and scales[0].examples_recur
         )
     if sample.own_likelihood:
-        share = 1 if findings and (findings.close or filled_only) else DISTANT_SHARE
+        share = 1 if findings and (findings.close or filled_only) else None
         passes.append(replace(chooser.weighing(scales), own_likelihood=True, share=share))
     if sample.noise.counts_photons and not (findings and findings.close):
         passes += _light(sample)

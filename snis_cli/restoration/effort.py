@@ -12,6 +12,10 @@ from snis_cli.native.groups import Grouping
 USUAL_SIGMA, GROWTH, FACTORS = 0.1, 0.2, (0.8, 1.2)
 # Colour gets as many values from smaller patches; and a mosaic's four planes have half its resolution.
 COLOUR_FACTOR, MOSAIC_FACTOR = 0.8, 0.6
+# Colour differences are smooth, so their patches are large. Those between a mosaic's sites are not.
+COLOUR_PATCH, SITE_PATCH = 16, 3
+# A narrower image has too few patches to learn from, as it is or when halved.
+LEAST_GROUPED, LEAST_HALVED = 16, 64
 
 
 class Filter(NamedTuple):

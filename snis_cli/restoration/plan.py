@@ -26,8 +26,8 @@ class Weigh:
     smoothed: bool = True
     """Whether the examples are drawn towards the known pixels, which a mere pilot can do without."""
     own_likelihood: bool = False
-    share: float = 1.0
-    """Of the result, beside the estimate so far."""
+    share: float | None = 1.0
+    """Of the result, beside the estimate so far. None leans on whichever is surer, place by place."""
     rings: int = 1
 
     def sweeps(self, channels: int, planes: int) -> int:

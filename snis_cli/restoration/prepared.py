@@ -46,7 +46,7 @@ class Prepared:
     damage: Damage
     plan: Plan
     own_sources: tuple[int, ...] = ()
-    """The images of the index that were learnt from this one, and would hand it back its own noise."""
+    """Those of the index that were learnt from these planes, and would hand them back their own noise."""
 
     @property
     def noise(self) -> Noise:
@@ -78,8 +78,7 @@ class Prepared:
         # The engines free a few megabytes all the time, and would fault each in anew.
         np.empty(30 * 2**20, np.uint8)
         window, operator = Window.read(planes, masks, block.seen), self.damage.operator
-        # Finding a plane in the index reads all of it, which a plane of many blocks must not do for each.
-        index = _without(index, self.own_sources if len(planes) == 1 else _sources_of(index, *planes))
+        index = _without(index, self.own_sources)
         with single_threaded_blas():
             observation = observe(window, self.damage, index.scales[0].size)
             estimate = run(self.plan, observation, index, executor)
@@ -118,11 +117,11 @@ def prepare(
     mask: Pixels | None = None,
     psf: Array | None = None,
     settings: RestoreSettings,
-    depth: int = 1,
+    others: Sequence[Pixels] = (),
 ) -> Prepared:
     """Reads only a sample of `pixels` and of `mask`, which is non-zero where a pixel is missing.
 
-    With a `depth`, the plane speaks for a slab of so many.
+    The plane speaks for the `others` of its slab too.
     """
     if mask is not None and mask.shape not in (pixels.shape, pixels.shape[:2]):
         raise SnisError(f"the mask is {mask.shape} and the image {pixels.shape}; give a mask of its size")
@@ -131,8 +130,8 @@ def prepare(
     check_psf_fits(psf, pixels.shape, settings.upscale)
     if not sample.known.any(axis=(1, 2, 3)).all():
         raise SnisError("every pixel is missing; a mask must be zero where pixels are known")
-    whole = sample.values.shape[-2:] == pixels.shape[:2] and depth == 1
-    own_sources = _sources_of(index, pixels)
+    whole = sample.values.shape[-2:] == pixels.shape[:2] and not others
+    own_sources = _sources_of(index, pixels, *others)
     index = _without(index, own_sources)
     with single_threaded_blas():
         damage = diagnose_through(sample.values[:, 0], sample.known[:, 0], index, given)
@@ -141,9 +140,9 @@ def prepare(
         plan = choose(observation, index, settings, whole, complete)
     if plan.examples.rejected and (index.twins is not None or not given.operator.is_identity):
         # Examples that do not fit have misled the diagnosis too.
-        again = prepare(pixels, builtin_index(), noise, mask=mask, psf=psf, settings=settings, depth=depth)
+        again = prepare(pixels, builtin_index(), noise, mask=mask, psf=psf, settings=settings, others=others)
         return replace(again, plan=replace(again.plan, examples=plan.examples))
-    if depth > 1:
+    if others:
         joined = (
             replace(step, across_planes=CHAINS[settings.effort]) if isinstance(step, Denoise) else step
             for step in plan.passes

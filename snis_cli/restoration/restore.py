@@ -1,6 +1,6 @@
 """Restore one image or stack that is in memory."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -71,9 +71,9 @@ def restore(
         own = missing[places[number]] if missing is not None and by_plane else missing
         return as_plane(stack[places[number]]), own
 
-    def prepared(number: int, noise: Likelihood | None, depth: int) -> Prepared:
-        plane, own = select(number)
-        return prepare(plane, index, noise, mask=own, psf=psf, settings=settings, depth=depth)
+    def prepared(number: int, noise: Likelihood | None, others: Sequence[int]) -> Prepared:
+        (plane, own), rest = select(number), [select(other)[0] for other in others]
+        return prepare(plane, index, noise, mask=own, psf=psf, settings=settings, others=rest)
 
     first = select(0)[0]
     sides = tuple(side * settings.upscale for side in first.shape[:2])

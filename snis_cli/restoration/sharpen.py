@@ -17,7 +17,7 @@ from snis_cli.prior.keys import keys_of, seen_index
 from snis_cli.prior.model import seen_through
 from snis_cli.restoration.assemble import Layout
 from snis_cli.restoration.denoise import FEW_MISSING
-from snis_cli.restoration.effort import EFFORTS
+from snis_cli.restoration.effort import COLOUR_PATCH, EFFORTS, LEAST_GROUPED
 from snis_cli.restoration.gaussian import gaussianised
 from snis_cli.restoration.observation import Observation
 from snis_cli.restoration.plan import Deconvolve, Denoise, KeepGrain, Pass, Plan, Translate
@@ -50,8 +50,6 @@ CLOSE_SCHEDULE, DISTANT_SCHEDULE = (0.25, 2.0, 0.02), (0.15, 1.3, 0.01)
 DOUBT = 5.0
 # Patches over each pixel in a step that only leads to another, or that only makes a pilot.
 EARLY_OVERLAP, PILOT_OVERLAP = 4, 1.5
-# The side of the patches of colour differences; and no narrower scene is searched for similar patches.
-COLOUR_PATCH = LEAST_GROUPED = 16
 
 
 def sharpening(

@@ -35,8 +35,8 @@ CHANGING = (0.05, 0.85)
 
 Select = Callable[[int], tuple[Pixels, Pixels | None]]
 """A plane and its mask, by its number."""
-Prepare = Callable[[int, Likelihood | None, int], Prepared]
-"""`prepare` for the plane of this number, with this noise, as the middle of a slab of so many planes."""
+Prepare = Callable[[int, Likelihood | None, Sequence[int]], Prepared]
+"""`prepare` for the plane of this number, with this noise, and these other planes in its slab."""
 
 
 def runs_of(lengths: Sequence[int], axes: str, mode: str) -> list[range]:
@@ -86,7 +86,7 @@ class Run:
         """The noise of the run, which is that of a typical plane; and that plane's loudness under it."""
         count, found = len(self.numbers), []
         for at in sorted({(2 * probe + 1) * count // (2 * PROBES) for probe in range(PROBES)}):
-            noise = self._without_texture(at, self.prepare(self.numbers[at], self.noise, 1).noise)
+            noise = self._without_texture(at, self.prepare(self.numbers[at], self.noise, ()).noise)
             if loudness := self._look(self.numbers[at], noise).loudness:
                 variance = float(noise.variance(np.array(sum(noise.levels) / 2)))
                 found.append(((variance, noise.levels[1]), (noise, loudness)))
@@ -119,7 +119,8 @@ class Run:
         first = self.numbers.index(chunk[0])
         for planes, noise in self._scenes(self.numbers[max(first - MARGIN, 0) : first + len(chunk) + MARGIN]):
             if kept := tuple(number for number in planes if number in chunk):
-                prepared = self.prepare(planes[len(planes) // 2], noise, len(planes))
+                middle = planes[len(planes) // 2]
+                prepared = self.prepare(middle, noise, [number for number in planes if number != middle])
                 joined = any(getattr(step, "across_planes", ()) for step in prepared.plan.passes)
                 yield Slab(prepared, planes if joined else kept, kept)
 

@@ -50,16 +50,21 @@ def weigh_examples(step: Weigh, before: Estimate, context: Context) -> Estimate:
                 where=known & np.isfinite(after.variance),
             )
         changed = ~np.isinf(after.variance) & reached & (context.observation.noisy | ~known)
-        return Estimate(
-            np.where(changed, mean + step.share * (after.mean - mean), mean),
-            np.where(changed, _blended(variance, after.variance, step.share), variance),
-        )
+        after = Estimate(np.where(changed, after.mean, mean), np.where(changed, after.variance, variance))
+        return _blended(Estimate(mean, variance), after, step.share)
 
     return Estimate.gathered(before.mean.shape, of_plane)
 
 
-def _blended(before: Floats, after: Floats, share: float) -> Floats:
-    return after if share == 1 else np.where(np.isfinite(before), (1 - share) * before + share * after, after)
+def _blended(before: Estimate, after: Estimate, share: float | None) -> Estimate:
+    if share == 1:
+        return after
+    variance = np.where(np.isfinite(before.variance), before.variance, after.variance)
+    if share is None:
+        return fuse(Estimate(before.mean, variance), after)
+    return Estimate(
+        before.mean + share * (after.mean - before.mean), (1 - share) * variance + share * after.variance
+    )
 
 
 def _fill_inward(step: Weigh, plane: Floats, reached: Bools, missing: Bools, context: Context) -> Floats:

@@ -129,6 +129,30 @@ def test_twins_teach_a_damage_and_noise_beyond_theirs_is_found(sigma):
     assert (result.noise.sigma or 0) == pytest.approx(sigma, rel=0.3)
 
 
+def test_a_page_unlike_the_twins_is_not_called_noisy():
+    result = restored(PAGE, stain_index(), None)
+    assert result.noise.kind == "none"
+    assert rms(result.image, PAGE) < 10
+
+
+@pytest.mark.parametrize("defect", ["padding", "nodata", "specks"])
+def test_sharp_defects_do_not_hide_the_blur(defect):
+    plain = noisy(softened(PHOTO, 1.5), 4).clip(1, 254)
+    hit = np.random.default_rng(1).random(plain.shape) < 0.004
+    image, told = {
+        "padding": (np.pad(plain, 20), {}),
+        "nodata": (np.where(hit, -1, plain), {"nodata": -1}),
+        "specks": (np.where(hit, 255, plain), {"despeckle": True}),
+    }[defect]
+    found = restored(image, blur="auto", effort="fast", **told).plan["blur"]
+    assert found == pytest.approx(1.5, rel=0.3)
+
+
+def test_a_constant_image_has_no_blur():
+    result = restored(np.full((32, 32), 90.0), None, None, blur="auto")
+    assert result.plan["blur"] == 0 and "--blur" in result.warnings[0]
+
+
 def test_the_papers_methods_refuse():
     for index, given in (
         (None, {"blur": 1}),

@@ -53,7 +53,7 @@ def fitting_index():
 @pytest.mark.parametrize("fits", [True, False], ids=["fitting", "unfitting"])
 @pytest.mark.parametrize("colour", [False, True], ids=["grey", "colour"])
 @pytest.mark.parametrize(("name", "masked"), CASES)
-def test_the_contract(name, masked, colour, fits, monkeypatch, request):
+def test_the_contract(name, masked, colour, fits, monkeypatch):
     clean, noise = CLEAN if colour else CLEAN.mean(axis=2), NOISES[name]
     index, mask = fitting_index() if fits else text_index(), holes(clean.shape[:2], 0.3 * masked)
     noisy = noise.simulate(clean, np.random.default_rng(0))
@@ -70,7 +70,7 @@ def test_the_contract(name, masked, colour, fits, monkeypatch, request):
     assert rms(errors) < 0.85 * before
     assert abs(errors.mean()) < 0.15 * before
     coverage = np.mean(np.abs(errors) <= 1.96 * result.uncertainty[scored])
-    assert coverage >= 0.9
+    assert 0.9 <= coverage <= 0.985
 
     rejected = any("built-in photographs were used" in warning for warning in result.warnings)
     assert len(result.warnings) == rejected == (not fits)
@@ -81,10 +81,24 @@ def test_the_contract(name, masked, colour, fits, monkeypatch, request):
     assert any(step.get("pixels") == "missing" for step in passes) == masked
     assert any(step["kind"] == "denoise" for step in passes) == (name != "none")
     assert any(step.get("own_likelihood", False) for step in passes) == (name == "own")
-
-    if (name, masked, colour) == ("own", False, True):
-        reason = "a user's likelihood in colour: coverage is 98.9%, and a fitting index is outdone"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
-    assert coverage <= 0.985
     # Under the heaviest noise the built-in examples may serve better than ones that fit, which is no fault.
     assert not outdone or name == "few photons"
+
+
+@pytest.mark.parametrize("looks", [1, 30])
+def test_a_users_likelihood_is_no_worse_than_the_estimated_noise(looks):
+    clean, speckle = data.camera()[100:228, 150:278].clip(5), Speckle()
+    speckle.looks = looks
+    noisy = speckle.simulate(clean, np.random.default_rng(0))
+    own, blind = (rms(restore(noisy, None, noise).image, clean) for noise in (speckle, Noise(peak=255)))
+    assert own < (0.6 if looks == 1 else 1.05) * blind
+
+
+def test_noise_that_follows_the_level_is_not_taken_for_unequal_channels():
+    noisy = Speckle().simulate(CLEAN, np.random.default_rng(0))
+    noise = restore(noisy, fitting_index(), Noise(peak=255), jobs=1).noise
+    (levels, factors), looks = noise.curve, Speckle.looks
+    assert noise.field is None
+    assert noise.sigma * np.array(factors[1:-1]) == pytest.approx(
+        np.array(levels[1:-1]) / looks**0.5, rel=0.25
+    )

@@ -102,6 +102,15 @@ def test_a_raw_frame_keeps_its_colours(pattern):
         )
 
 
+@pytest.mark.parametrize(
+    ("rows", "hinted"), [([[1.3, 1], [1, 0.7]], True), ([[1.3, 1.3], [0.7, 0.7]], False)]
+)
+def test_red_against_blue_shows_a_mosaic_and_interlacing_does_not(rows, hinted):
+    frame = SCENE[:160, :160].mean(axis=2) * np.tile(rows, (80, 80))
+    result = restored(frame, Noise(sigma=5), effort="fast")
+    assert any("--mosaic" in warning for warning in result.warnings) == hinted
+
+
 def test_a_mosaic_is_hinted_at_but_never_guessed():
     frame = raw_frame("RGGB")[1]
     hinted, told = (

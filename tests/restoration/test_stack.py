@@ -43,8 +43,14 @@ def gains(observed, clean, noise=NOISE, **given):
 
 
 def slabs(stack, noise=NOISE):
-    def prepared(number, given, depth):
-        return prepare(stack[number], builtin_index(), given, settings=RestoreSettings(), depth=depth)
+    def prepared(number, given, others):
+        return prepare(
+            stack[number],
+            builtin_index(),
+            given,
+            settings=RestoreSettings(),
+            others=list(stack[list(others)]),
+        )
 
     run = Run(range(len(stack)), lambda number: (stack[number], None), prepared, noise)
     return [slab for chunk in run.chunks for slab in run.slabs(chunk)]
