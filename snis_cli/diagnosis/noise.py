@@ -36,6 +36,8 @@ MISSED = 0.7
 JPEG_CURVE = 0.3
 # Tried under examples that recur, whose marks leave no patch to the noise alone; on so many patches.
 USUAL_ROLLOFFS, TRIED = [Rolloff(corner, corner, 5, 0.01) for corner in (0.16, 0.23, 0.34)], 150
+# Marks unlike the examples would pass for blotches, so only the calmest patch in this many is tried.
+CALM = 3
 DOUBTFUL = (
     "some of the grain of this image could be noise or texture, and was kept; "
     "if it is noise, give --sigma, with --correlation-x and --correlation-y if it is blotchy"
@@ -118,16 +120,22 @@ class NoiseEstimator:
         return Spectrum(rolloff=rolloff), doubtful
 
     def _likeliest(self, found: Spectrum, shapes: ShapeEvidence) -> Spectrum:
-        """The spectrum under which the examples explain the patches best, if they beat the smooth prior."""
-        rows = self._rows.only(slice(TRIED))
-        merits = {found: -math.inf}
+        """The spectrum under which the examples, or else the smooth prior, explain the patches best."""
+        rows = self._rows.only(slice(CALM * TRIED))
+        spreads = rows.brightness.var(axis=1)
+        rows = rows.only(spreads <= np.quantile(spreads, 1 / CALM))
+        merits = {}
         for spectrum in dict.fromkeys(
             [Spectrum(), found, *(Spectrum(rolloff=each) for each in USUAL_ROLLOFFS)]
         ):
             plain = self._plain_evidence(rows, spectrum)
-            merit = float(shapes(rows, plain.knots[:, None], plain.typical, spectrum).mean(axis=1).max())
-            if merit > plain.table.mean(axis=1).max():
-                merits[spectrum] = merit - ROLLOFF_COST * (not spectrum.is_white)
+            known = shapes(rows, plain.knots[:, None], plain.typical, spectrum)
+            smooth, either = (
+                float(table.mean(axis=1).max()) for table in (plain.table, np.maximum(plain.table, known))
+            )
+            # The smooth prior alone would take any smooth picture for one of the usual blotches.
+            if either > smooth + ROLLOFF_COST or spectrum in (Spectrum(), found):
+                merits[spectrum] = either - ROLLOFF_COST * (not spectrum.is_white)
         return max(merits, key=merits.__getitem__)
 
     def _evidence(self, spectrum: Spectrum) -> Evidence:

@@ -115,6 +115,14 @@ def test_white_paper_keeps_the_scale_exactly(text, font_size, sigma):
     assert found(image, text).levels == found(image, text, Noise(sigma=sigma)).levels == (0, 255)
 
 
+@pytest.mark.parametrize("sigma", [10, 25])
+@pytest.mark.parametrize("font_size", [18, 24])
+def test_print_of_another_size_is_not_blotchy_noise(text, font_size, sigma):
+    noise = found(as_bytes(noisy(text_page(9, (160, 160), font_size=font_size), sigma)), text)
+    assert noise.spectrum is None
+    assert noise.variance(np.array(255.0)) ** 0.5 == pytest.approx(sigma, rel=0.15)
+
+
 @pytest.mark.parametrize(("black", "paper"), [(40, 231), (30, 203)])
 def test_a_variance_near_the_papers_level_is_not_photons(text, black, paper):
     noise = found(as_bytes(noisy(black + PAGE * ((paper - black) / 255), 15)), text)
