@@ -10,7 +10,7 @@ from snis_cli.damage.noise import Noise
 from snis_cli.damage.surface import Table
 from snis_cli.diagnosis.clusters import ClusterEvidence
 from snis_cli.diagnosis.examples import paper_level
-from snis_cli.diagnosis.exposure import Exposure
+from snis_cli.diagnosis.exposure import FAR, Exposure, distance
 from snis_cli.diagnosis.fit import NUDGE, Fit, Levels
 from snis_cli.diagnosis.kinds import FEW_PHOTONS
 from snis_cli.diagnosis.noise import WIDE, Fitted, NoiseEstimator
@@ -79,7 +79,11 @@ def calibrate(
         found = estimator.estimate(ClusterEvidence(scale, *levels), marks and not light)
         rough, noise = noise, found.noise or _without_noise(own)
         if not _is_alike(noise, rough, sample):
-            levels = _levels(sample, noise, given, index, image, light)
+            before, levels = levels, _levels(sample, noise, given, index, image, light)
+            if distance(levels, before) > FAR and _visible(sample) > levels[1] - levels[0]:
+                # The examples were laid wrongly over the picture, and have misled that estimate.
+                found = estimator.estimate(ClusterEvidence(scale, *levels), marks and not light)
+                noise = found.noise or _without_noise(own)
     if _is_negligible(noise, sample, levels):
         noise = _without_noise(own)
     return tidied(noise, levels, given, sample), found.warnings

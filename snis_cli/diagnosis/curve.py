@@ -97,12 +97,13 @@ def fit_curve(
     line = (counted if noise.kind == "poisson" else clipped).score(noise.variance(clipped.levels) + 1e-30)
     bent = (
         np.ptp(trend.curve)
+        and _levels_lie_apart(rows, trend)
         and clipped.score(trend.variance * trend.by_level(clipped.levels)) > line + CURVE_COST
     )
     if unequal or ((bent or toned) and given.implied_kind == "auto" and given.offset is None):
         factors = np.sqrt(np.outer(trend.gains if unequal else 1, trend.curve)).clip(1e-3)
         knots = slice(None if np.ptp(trend.curve) else 1)
-        curve = (tuple(trend.levels[knots]), *as_table(factors[:, knots], 2))
+        curve = (tuple(trend.levels[knots]), *as_table(factors[:, knots], 3))
         noise = replace(
             given,
             kind="gaussian",
@@ -122,6 +123,17 @@ def fit_curve(
         if np.ptp(trend.field)
         else noise
     )
+
+
+def _levels_lie_apart(rows: Sample, trend: Trend) -> bool:
+    """Whether the loudest patches are further from the calmest in level than their own pixels spread.
+
+    If not, they hold pixels of the calm level too, as print holds paper, and it is their marks that are loud.
+    """
+    factors = trend.by_level(rows.levels)
+    calm, loud = factors <= np.quantile(factors, 0.25), factors >= np.quantile(factors, 0.75)
+    apart = abs(np.median(rows.levels[loud]) - np.median(rows.levels[calm]))
+    return bool(apart > np.median(rows.brightness[loud].std(axis=1)))
 
 
 def _hidden_by_black(usable: Usable, counted: Noise, fitted: Noise, finest: Floats) -> bool:

@@ -19,7 +19,7 @@ CONVINCING = 0.5
 FAR, FAR_GAIN, NEAR_GAIN = 0.35, 4.5, 10.0
 
 
-def _distance(levels: Levels, others: Levels) -> float:
+def distance(levels: Levels, others: Levels) -> float:
     """As a share of the range of `levels`."""
     return max(abs(levels[0] - others[0]), abs(levels[1] - others[1])) / (levels[1] - levels[0])
 
@@ -46,9 +46,9 @@ class Exposure:
         # A full scale is the likelier cause, if it does nearly as well.
         for white in (self.fit.index.white, *RARER_WHITES):
             full = usual[0], white / self.fit.sample.unit
-            if _distance(best, full) < FAR and self.fit.lead(full) > self.fit.lead(best) - NUDGE:
+            if distance(best, full) < FAR and self.fit.lead(full) > self.fit.lead(best) - NUDGE:
                 best = full
-        far = _distance(usual, best) > FAR
+        far = distance(usual, best) > FAR
         gain = self.fit.lead(best) - self.fit.lead(usual)
         return best if self.fit.lead(best) > CONVINCING and gain > (FAR_GAIN if far else NEAR_GAIN) else usual
 

@@ -181,7 +181,10 @@ class _Chooser:
         colours, shape = _colours(noisy), noisy.planes.shape[-2:]
         channels = 1 if colours == "separate" else len(noisy.planes)
         overlap = effort.overlap if close else effort.pilot_overlap
-        sigma = math.sqrt(noise.variance(np.array(0.5))) if colours == "separate" else findings.sigma
+        sigma = findings.sigma
+        if colours == "separate":  # The noisiest channel has the most error to lose.
+            count = len(noisy.planes)
+            sigma = math.sqrt(max(noise.of_channel(c, count).variance(np.array(0.5)) for c in range(count)))
         groupings = (
             effort.groupings(sigma, channels) if noise.is_independent else effort.plain_groupings(channels)
         )

@@ -1,7 +1,7 @@
 """Build an index from clean images, or learn one from noisy ones.
 
 Noisy images are restored with the built-in index. Then each half of them is restored again with an index
-of the other half's results, which knows their shapes but none of their noise, and so on in turns.
+of the other half's results, which knows their shapes but none of their noise.
 """
 
 import heapq
@@ -23,7 +23,8 @@ from snis_cli.levels import brightest
 from snis_cli.parallel import checked_jobs, ordered_map
 from snis_cli.restoration.restore import restore
 
-ROUNDS = 3
+# Each further round smooths the examples more than it cleans them: a third cost 0.1 to 0.5 dB.
+ROUNDS = 2
 # Images are cut to at most this side: enough to estimate a noise from, and one image can teach itself.
 TILE = 256
 # Of the tiles that are kept. Each is restored in every round.
@@ -99,7 +100,12 @@ def learn(
     )
     for teachers, learners in [halves, halves[::-1]] * (rounds - 1):
         index = index_examples(chain(earlier, (tile.example for tile in teachers)), passing, jobs)
-        improve(sorted(learners, key=lambda tile: repr(tile.noise)), replace(index, left_out=True))
+        learners.sort(key=lambda tile: repr(tile.noise))
+        for tile in learners:
+            # Shapes that the built-in index does not know can pass for a curve, a field or blotches.
+            if tile.noise.curve or tile.noise.field or tile.noise.spectrum:
+                tile.noise = replace(noise, peak=tile.noise.peak, black=tile.noise.black)
+        improve(learners, replace(index, left_out=True))
 
     def clustered(patches: int, total: int) -> None:
         if progress:

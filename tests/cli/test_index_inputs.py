@@ -74,7 +74,7 @@ def test_noisy_examples_get_a_warning_and_can_be_learnt_from():
         write(f"grainy/{number}.tif", np.random.default_rng(number).normal(clean(number) / 4 + 90, 20))
     assert "look noisy" in snis(f"index grainy -o plain.h5 {SMALL}").err
     assert "look noisy" not in snis(f"index grainy -o learnt.h5 {SMALL} --noisy --sigma 20").err
-    assert {"made from: noisy", "rounds: 3"} <= set(snis("info learnt.h5").out.splitlines())
+    assert {"made from: noisy", "rounds: 2"} <= set(snis("info learnt.h5").out.splitlines())
 
 
 def test_noise_flags_need_noisy():

@@ -123,6 +123,12 @@ def test_print_of_another_size_is_not_blotchy_noise(text, font_size, sigma):
     assert noise.variance(np.array(255.0)) ** 0.5 == pytest.approx(sigma, rel=0.15)
 
 
+@pytest.mark.parametrize("font_size", [9, 11, 14])
+def test_ink_is_not_louder_noise_to_the_built_in_examples(font_size):
+    noise = found(noisy(text_page(0, font_size=font_size), 30).astype(np.float32), builtin_index())
+    assert (noise.curve, noise.sigma) == (None, pytest.approx(30, rel=0.15))
+
+
 @pytest.mark.parametrize(("black", "paper"), [(40, 231), (30, 203)])
 def test_a_variance_near_the_papers_level_is_not_photons(text, black, paper):
     noise = found(as_bytes(noisy(black + PAGE * ((paper - black) / 255), 15)), text)

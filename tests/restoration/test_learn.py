@@ -30,7 +30,7 @@ def test_learnt_examples_beat_the_built_in_ones():
     own, builtin = (restore(image, index, NOISE).image.clip(0, 255) for index in (learnt(), None))
     assert rms(own, PAGE) < 0.9 * rms(builtin, PAGE)
     facts = describe(learnt())
-    assert [facts[key] for key in ("made_from", "images", "noisy_images", "rounds")] == ["noisy", 6, 6, 3]
+    assert [facts[key] for key in ("made_from", "images", "noisy_images", "rounds")] == ["noisy", 6, 6, 2]
 
 
 def test_an_image_loses_its_own_examples_and_no_others():
@@ -55,7 +55,7 @@ def test_jobs_do_not_matter_and_progress_rises_to_its_end():
     images, steps = [image[:32, :32] for image in FOLDER[:3]], []
     first = build_index(images, SMALL, noisy=True, jobs=1, progress=lambda *step: steps.append(step))
     assert np.array_equal(first.sheet.codes, build_index(images, SMALL, noisy=True, jobs=3).sheet.codes)
-    assert steps == sorted(steps) and steps[0] == (1, 12) and steps[-1] == (12, 12)
+    assert steps == sorted(steps) and steps[0] == (1, 9) and steps[-1] == (9, 9)
 
 
 def test_only_a_sample_of_a_large_folder_is_kept(monkeypatch):
