@@ -27,8 +27,7 @@ FAINT = 0.012
 # under the first limit, or under the second in a JPEG.
 NOISE_COHERENCE, CREDIBLE, CREDIBLE_IN_JPEG = 0.2, 0.008, 0.025
 # A JPEG has no fine noise where it is flat, but rings at edges with this share of the coarse noise's power.
-# Coarse quantisation also hides noise, by this power of the coherence that it adds.
-RINGING, HIDDEN_BY_JPEG = 0.8, 2.0
+RINGING = 0.5
 # A camera smooths colour more than brightness, to a corner under this share of that one's. At the lowest
 # frequencies both still hold the sensor's noise, so their powers there lie within these ratios.
 SMOOTHED, PLATEAU_RATIOS = 0.75, (0.9, 1.6)
@@ -121,8 +120,6 @@ class OpponentPatches:
             if f.rolloff and len(wide)
         ]
         margin = float(np.mean(tails or [3]) / 3) ** TAIL_POWER
-        if self.jpeg and rolloff and len(self.wide[0]):
-            margin = max(margin, (coherence(self.wide[0], rolloff) / NOISE_COHERENCE) ** HIDDEN_BY_JPEG)
         margin = min(max(margin, 1), MOST_MARGIN)
         if self.jpeg:
             floors = [_raised(floor, RINGING) for floor in floors]
