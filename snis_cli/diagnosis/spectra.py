@@ -55,7 +55,11 @@ class OpponentPatches:
     def rolloff(self) -> tuple[Rolloff | None, bool]:
         """That of the brightness, if it is believed; and whether one nearly was."""
         floor, gain, doubt = self._judged(0, LOWEST_CORNER)
-        clear = gain > (SLIGHT_COST if self.jpeg else ROLLOFF_COST) and (self.jpeg or self._visible(floor))
+        # A corner that the fit pressed against its bound lies lower still, as that of ridges does.
+        pressed = floor.rolloff is not None and math.isclose(min(floor.rolloff[:2]), LOWEST_CORNER)
+        clear = (
+            gain > SLIGHT_COST if self.jpeg else gain > ROLLOFF_COST and self._visible(floor) and not pressed
+        )
         if clear and doubt < 1:
             # No camera blurs the noise of brightness alone, so beside white colour a weak rolloff is texture.
             weak = gain < CERTAIN and len(self.small) > 1 and not self.jpeg
