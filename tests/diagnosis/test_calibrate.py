@@ -307,6 +307,6 @@ def test_few_counts_in_floats_give_their_peak(peak, seed):
 def test_a_coarse_texture_under_white_noise_is_not_blotches(seed):
     frequencies = np.hypot(*np.meshgrid(*[np.fft.fftfreq(192)] * 2))
     white = np.fft.fft2(np.random.default_rng([seed, 7]).normal(size=frequencies.shape))
-    texture = np.fft.ifft2(white / np.sqrt(1 + (frequencies / 0.1) ** 8)).real
-    noise = found(noisy(128 + 35 * texture / texture.std(), 25), builtin_index())
+    texture = np.fft.ifft2(white / np.sqrt(1 + (frequencies / 0.11) ** 8)).real
+    noise = found(noisy(128 + 45 * texture / texture.std(), 25), builtin_index())
     assert (noise.spectrum, noise.sigma) == (None, pytest.approx(25, rel=0.1))
