@@ -18,7 +18,10 @@ from snis_cli.errors import SnisError
 from snis_cli.index.model import Index
 
 MOSAIC = "this looks like a colour camera's raw frame; if it is, give --mosaic with its pattern, such as RGGB"
-SPECKS = "it has many stuck pixels or specks, which were kept; --despeckle removes them"
+SPECKS = (
+    "it has many specks, which were kept; "
+    "--despeckle removes stuck pixels and dust, but also stars and the dots of small print"
+)
 
 
 def diagnose(image: Array, known: Bools, index: Index, given: Damage, as_seen: Index | None = None) -> Damage:
@@ -58,7 +61,9 @@ def diagnose(image: Array, known: Bools, index: Index, given: Damage, as_seen: I
         )
     if noise.kind == "none":  # Then a constant area is as much of the picture as any other.
         damage = replace(damage, padding=None)
-    hints += (SPECKS,) * (not given.despeckle and looks_speckled(image, known, noise))
+    # An image that is to be enlarged has details of one pixel.
+    if not given.despeckle and given.operator.factor == 1 and looks_speckled(image, known, noise):
+        hints += (SPECKS,)
     # Unclipping is exact for paper. Elsewhere it must not add light to photon counts, which are measured;
     # and a camera clips before it smooths, which leaves no pile to move.
     as_recorded = given.likelihood or noise.spectrum or (noise.kind == "poisson" and paper is None)

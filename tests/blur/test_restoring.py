@@ -148,6 +148,16 @@ def test_sharp_defects_do_not_hide_the_blur(defect):
     assert found == pytest.approx(1.5, rel=0.3)
 
 
+def test_the_dots_of_a_page_to_be_enlarged_are_not_called_specks():
+    page = noisy(softened(PAGE, 0), 2)
+    page[3::9, 4::9] = 0
+    hinted = [
+        any("--despeckle" in line for line in restored(page, upscale=factor, effort="fast").warnings)
+        for factor in (1, 2)
+    ]
+    assert hinted == [True, False]
+
+
 def test_a_constant_image_has_no_blur():
     result = restored(np.full((32, 32), 90.0), None, None, blur="auto")
     assert result.plan["blur"] == 0 and "--blur" in result.warnings[0]
