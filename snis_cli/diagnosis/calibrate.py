@@ -20,6 +20,7 @@ from snis_cli.diagnosis.signs import looks_compressed
 from snis_cli.diagnosis.units import in_units, tidied
 from snis_cli.errors import SnisError
 from snis_cli.index.model import Index
+from snis_cli.index.store import builtin_index
 from snis_cli.levels import usual_white
 
 # Patches of other sizes are too small to show the noise's spectrum, or too few in a sample.
@@ -75,7 +76,14 @@ def calibrate(
     scale = index.scales[0]
     marks = scale.examples_recur or paper_level(scale) is not None
     telling = (marks or (noise.kind != "none" and noise.is_independent)) and noise.gain != sample.step
-    if telling and not icon and sample.side == scale.size and _visible(sample) > levels[1] - levels[0]:
+    comparable = not icon and sample.side == scale.size and _visible(sample) > levels[1] - levels[0]
+    if comparable and not (telling or noise.is_independent or image.ndim > 2 or index is builtin_index()):
+        # Ridges and weaves pass for blotches, which only examples of their kind can set right.
+        second = estimator.estimate(ClusterEvidence(scale, *levels), recur=True)
+        if second.noise and (second.noise.is_independent or not _is_alike(second.noise, noise, sample)):
+            found, noise = second, second.noise
+            levels = _levels(sample, noise, given, index, image, light)
+    elif comparable and telling:
         found = estimator.estimate(ClusterEvidence(scale, *levels), marks and not light)
         rough, noise = noise, found.noise or _without_noise(own)
         if not _is_alike(noise, rough, sample):
