@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -19,7 +20,9 @@ def results():
 
 def started(words):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return running([*SNIS, *words.split()], start_new_session=True, **pipes)
+    # Tests that run as a background job ignore Ctrl-C, and would hand that on.
+    heeding = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    return running([*SNIS, *words.split()], start_new_session=True, preexec_fn=heeding, **pipes)
 
 
 @pytest.fixture
