@@ -115,6 +115,9 @@ def test_one_image_is_shared_and_survives_a_killed_worker_and_a_killed_client():
 
 
 def test_only_the_file_that_kills_workers_is_blamed():
+    def has_started(dask_worker):
+        return dask_worker.status.name == "running"
+
     tasks = tuple(
         Task(Path(name), Path(f"{name}.out"), size=size) for size, name in enumerate(["a", "b", "crash"])
     )
@@ -125,6 +128,10 @@ def test_only_the_file_that_kills_workers_is_blamed():
             [*DASK, "worker", address, "--nthreads", "1", *LOOPBACK], env=os.environ | importable
         ) as nanny,
     ):
+        # A nanny whose worker dies while it is still starting gives up, and then no worker ever comes.
+        with distributed.Client(address) as client:
+            client.wait_for_workers(1, timeout=60)
+            wait_until(lambda: all(client.run(has_started, nanny=True).values()))
         ends = run_worklist(Worklist(tasks, 0), behave_as_named, Workers(scheduler=address))
         errors = {task.source.name: end.error for task, end in ends}
         nanny.terminate()
