@@ -76,21 +76,25 @@ def calibrate(
     scale = index.scales[0]
     marks = scale.examples_recur or paper_level(scale) is not None
     telling = (marks or (noise.kind != "none" and noise.is_independent)) and noise.gain != sample.step
+
+    def with_examples(levels: Levels, recur: bool) -> Fitted:
+        return estimator.estimate(ClusterEvidence(scale, *levels), recur)
+
     comparable = not icon and sample.side == scale.size and _visible(sample) > levels[1] - levels[0]
     if comparable and not (telling or noise.is_independent or image.ndim > 2 or index is builtin_index()):
         # Ridges and weaves pass for blotches, which only examples of their kind can set right.
-        second = estimator.estimate(ClusterEvidence(scale, *levels), recur=True)
+        second = with_examples(levels, recur=True)
         if second.noise and (second.noise.is_independent or not _is_alike(second.noise, noise, sample)):
             found, noise = second, second.noise
             levels = _levels(sample, noise, given, index, image, light)
     elif comparable and telling:
-        found = estimator.estimate(ClusterEvidence(scale, *levels), marks and not light)
+        found = with_examples(levels, marks and not light)
         rough, noise = noise, found.noise or _without_noise(own)
         if not _is_alike(noise, rough, sample):
             before, levels = levels, _levels(sample, noise, given, index, image, light)
             if distance(levels, before) > FAR and _visible(sample) > levels[1] - levels[0]:
                 # The examples were laid wrongly over the picture, and have misled that estimate.
-                found = estimator.estimate(ClusterEvidence(scale, *levels), marks and not light)
+                found = with_examples(levels, marks and not light)
                 noise = found.noise or _without_noise(own)
     if _is_negligible(noise, sample, levels):
         noise = _without_noise(own)

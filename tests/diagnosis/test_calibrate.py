@@ -303,22 +303,21 @@ def test_few_counts_in_floats_give_their_peak(peak, seed):
     assert found(counts, text_index(), Noise("poisson")).peak == pytest.approx(peak, rel=0.04)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_coarse_texture_under_white_noise_is_not_blotches(seed):
+def texture(seed, corner):
     frequencies = np.hypot(*np.meshgrid(*[np.fft.fftfreq(192)] * 2))
     white = np.fft.fft2(np.random.default_rng([seed, 7]).normal(size=frequencies.shape))
-    texture = np.fft.ifft2(white / np.sqrt(1 + (frequencies / 0.11) ** 8)).real
-    noise = found(noisy(128 + 45 * texture / texture.std(), 25), builtin_index())
+    field = np.fft.ifft2(white / np.sqrt(1 + (frequencies / corner) ** 8)).real
+    return 128 + 45 * field / field.std()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_coarse_texture_under_white_noise_is_not_blotches(seed):
+    noise = found(noisy(texture(seed, 0.11), 25), builtin_index())
     assert (noise.spectrum, noise.sigma) == (None, pytest.approx(25, rel=0.1))
 
 
 def test_examples_tell_their_own_fine_texture_from_blotches():
-    def weave(seed):
-        frequencies = np.hypot(*np.meshgrid(*[np.fft.fftfreq(192)] * 2))
-        white = np.fft.fft2(np.random.default_rng([seed, 7]).normal(size=frequencies.shape))
-        texture = np.fft.ifft2(white / np.sqrt(1 + (frequencies / 0.14) ** 8)).real
-        return (128 + 45 * texture / texture.std()).clip(0, 255)
-
-    examples = build_index([weave(1), weave(2)], IndexSettings(patch_sizes=(8,), clusters=10), jobs=1)
-    noise = found(noisy(weave(0), 25), examples)
+    clean, *others = (texture(seed, 0.14).clip(0, 255) for seed in range(3))
+    examples = build_index(others, IndexSettings(patch_sizes=(8,), clusters=10), jobs=1)
+    noise = found(noisy(clean, 25), examples)
     assert (noise.spectrum, noise.sigma) == (None, pytest.approx(25, rel=0.15))
