@@ -19,8 +19,9 @@ from scipy import ndimage
 
 from benchmarks.pictures import pictures, psnr
 from snis_cli import Index, Noise, build_index, open_index, restore
-from snis_cli.prior.geometry import Geometry
-from snis_cli.restoration import learn, survey
+from snis_cli.prior.warp import Geometry
+from snis_cli.restoration import learn
+from snis_cli.restoration.planning import example_fit
 
 Result = TypeVar("Result")
 MOVES = {
@@ -47,14 +48,14 @@ def mean_psnr(truth: list[np.ndarray], index: Index | None, noise: Noise) -> flo
 
 def search(truth: list[np.ndarray], index: Index, noise: Noise) -> None:
     """The search is timed inside the restores, so that both meet the same machine."""
-    real, spent = survey.find_geometry, []
+    real, spent = example_fit.find_geometry, []
 
     def watched(*arguments: object) -> Geometry:
         geometry, seconds = timed(lambda: real(*arguments))
         spent.append(seconds)
         return geometry
 
-    with mock.patch.object(survey, "find_geometry", watched):
+    with mock.patch.object(example_fit, "find_geometry", watched):
         for when in ("a new process", "later in a batch"):
             spent.clear()
             _, total = timed(lambda: mean_psnr(truth, index, noise))

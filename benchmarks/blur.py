@@ -20,7 +20,7 @@ from benchmarks.pictures import centre, pictures, psnr
 from snis_cli import Index, RestoreSettings, open_index, restore
 from snis_cli.damage.operator import Operator
 from snis_cli.index.store import builtin_index
-from snis_cli.restoration.prepared import prepare
+from snis_cli.restoration.pipeline import prepare
 
 SIGMA, SIDE = 5, 256
 CASES = {

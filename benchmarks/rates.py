@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_limits
 
 from snis_cli.engine.kernel import weigh
 from snis_cli.native import library
-from snis_cli.native.groups import Grouping, filter_groups
-from snis_cli.restoration.effort import EFFORTS
+from snis_cli.native.nlbayes import Grouping, filter_groups
+from snis_cli.restoration.planning.presets import EFFORTS
 
 SIGMA = 0.1
 

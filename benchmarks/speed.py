@@ -27,8 +27,8 @@ from benchmarks.commands import (
 )
 from benchmarks.peers import MODULES
 from benchmarks.pictures import pictures, planes
-from snis_cli.batch.textpage import text_page
-from snis_cli.restoration.effort import EFFORTS
+from snis_cli.batch.jobs.textpage import text_page
+from snis_cli.restoration.planning.presets import EFFORTS
 
 PARTS = ("peers", "noises", "colour", "rates", "scaling")
 # Of a command that takes seconds, the quickest of so many runs counts.

@@ -11,11 +11,11 @@ if TYPE_CHECKING:
     from snis_cli.damage.likelihood import Likelihood
     from snis_cli.damage.noise import Noise
     from snis_cli.errors import SettingsError, SnisError
-    from snis_cli.index.build import IndexSettings
+    from snis_cli.index.building.build import IndexSettings
     from snis_cli.index.model import Index
     from snis_cli.index.store import open_index, save_index
+    from snis_cli.restoration.api import Restored, restore
     from snis_cli.restoration.learn import build_index
-    from snis_cli.restoration.restore import Restored, restore
     from snis_cli.restoration.settings import RestoreSettings
 
 __all__ = [
@@ -35,16 +35,16 @@ __all__ = [
 
 _HOMES = {
     "Index": "index.model",
-    "IndexSettings": "index.build",
+    "IndexSettings": "index.building.build",
     "Likelihood": "damage.likelihood",
     "Noise": "damage.noise",
     "RestoreSettings": "restoration.settings",
-    "Restored": "restoration.restore",
+    "Restored": "restoration.api",
     "SettingsError": "errors",
     "SnisError": "errors",
     "build_index": "restoration.learn",
     "open_index": "index.store",
-    "restore": "restoration.restore",
+    "restore": "restoration.api",
     "save_index": "index.store",
 }
 

@@ -6,8 +6,8 @@ import numpy as np
 from skimage import data
 
 from snis_cli import IndexSettings, RestoreSettings, build_index
-from snis_cli.batch.textpage import text_page
-from snis_cli.restoration.prepared import prepare
+from snis_cli.batch.jobs.textpage import text_page
+from snis_cli.restoration.pipeline import prepare
 
 PAGE = text_page(20, (96, 96))
 PHOTO = data.coins()[90:218, 20:148]

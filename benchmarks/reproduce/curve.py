@@ -12,9 +12,9 @@ from benchmarks.pictures import psnr
 from benchmarks.reproduce import mcnlm
 from benchmarks.reproduce.study import WHITE, Result, Study, markdown, read
 from snis_cli import Noise
-from snis_cli.engine.paper import Budget, Sampler
 from snis_cli.engine.posterior import Observed
-from snis_cli.engine.reference import Exact, Uniform
+from snis_cli.engine.snis.baselines import Exact, Uniform
+from snis_cli.engine.snis.sampler import Budget, Sampler
 
 SIGMA = 18 / WHITE
 # A stage is 3,000 examples, of which 60% are probes.

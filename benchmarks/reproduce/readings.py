@@ -7,9 +7,9 @@ import numpy as np
 from benchmarks.reproduce.study import Restorer
 from snis_cli import Index, Noise, RestoreSettings
 from snis_cli.damage.likelihood import observed_features
-from snis_cli.engine.draws import ExampleSampler, positions_of, random_fractions
-from snis_cli.engine.paper import Budget, Sampler, draw_counts
 from snis_cli.engine.posterior import Mixture, Observed, Posterior
+from snis_cli.engine.snis.draws import ExampleSampler, positions_of, random_fractions
+from snis_cli.engine.snis.sampler import Budget, Sampler, draw_counts
 from snis_cli.restoration.assemble import Executor, Layout, Planes, assemble
 
 # Without noise the paper takes the least sigma that leaves one weight, so the nearest draw alone counts.

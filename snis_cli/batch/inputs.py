@@ -15,7 +15,7 @@ from snis_cli.errors import SnisError
 from snis_cli.imagefile import ImageFile, open_image
 from snis_cli.imagefile.source import DecodedFile
 from snis_cli.imagefile.windows import LazyPlane
-from snis_cli.restoration.stack import Run
+from snis_cli.restoration.stacks.slabs import Run
 
 
 class PlaneReader:

@@ -10,7 +10,7 @@ from snis_cli.arrays import Array, Bools
 from snis_cli.atomic import written_aside
 from snis_cli.batch.task import make_folder_for
 from snis_cli.imagefile import write_planes
-from snis_cli.restoration.restore import Restored
+from snis_cli.restoration.api import Restored
 
 # A larger image shows its centre, because shrinking it would hide the noise.
 _LARGEST_PANEL = 2048

@@ -13,7 +13,7 @@ from snis_cli.batch.partners import Partners, stem
 from snis_cli.batch.sources import Source, find_images, is_searched
 from snis_cli.batch.task import Task
 from snis_cli.errors import SettingsError, SnisError
-from snis_cli.imagefile.formats import BY_EXTENSION, ZARR
+from snis_cli.imagefile.registry import BY_EXTENSION, ZARR
 
 Existing = Literal["refuse", "overwrite", "skip"]
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import click
 
-from snis_cli.cli import degrade, demo, index, info, restore, score
+from snis_cli.cli.commands import degrade, demo, index, info, restore, score
 from snis_cli.cli.console import Console
 from snis_cli.cli.flags import DEBUG
 from snis_cli.errors import SettingsError

@@ -10,13 +10,13 @@ from typing import Any
 
 import click
 
-from snis_cli.batch.run import Workers, run_worklist
+from snis_cli.batch.runners.run import Workers, run_worklist
 from snis_cli.batch.task import Job, Outcome, Task
 from snis_cli.batch.worklist import Destination, Request, Worklist, list_work
 from snis_cli.cli.console import Console, counted, shown
 from snis_cli.cli.flags import existing, from_config
 from snis_cli.cli.settings import noise_flags
-from snis_cli.imagefile.formats import BY_EXTENSION
+from snis_cli.imagefile.registry import BY_EXTENSION
 
 _NEARLY = 0.99  # A file's share of the bar until it is written.
 

@@ -19,7 +19,7 @@ from snis_cli.diagnosis.units import in_units
 from snis_cli.index.model import Index
 from snis_cli.index.store import builtin_index
 from snis_cli.patches import local_mean
-from snis_cli.prior.keys import seen_index
+from snis_cli.prior.degraded import seen_index
 
 # The widths that are tried rise by this ratio, and the search starts from 1 pixel. The narrowest only
 # bounds it: pictures that were never blurred differ by so much.

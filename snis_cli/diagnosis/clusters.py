@@ -8,9 +8,9 @@ import numpy as np
 from snis_cli.arrays import Floats
 from snis_cli.damage.spectrum import Spectrum
 from snis_cli.diagnosis.sample import Sample
+from snis_cli.engine.cluster_search import Candidates, Proposal, Search
 from snis_cli.engine.density import Density
 from snis_cli.engine.kernel import squared_norms
-from snis_cli.engine.proposal import Candidates, Proposal, Search
 from snis_cli.index.model import Gaussians, Scale
 from snis_cli.patches import groups
 from snis_cli.prior.model import Prior, seen_through

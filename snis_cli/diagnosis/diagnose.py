@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from snis_cli.arrays import Array, Bools
+from snis_cli.bayer.sites import green_lattice
 from snis_cli.damage.clipping import clipped_ends
 from snis_cli.damage.defects import equal_to, padded_with
 from snis_cli.damage.model import Damage
-from snis_cli.damage.mosaic import green_lattice
 from snis_cli.damage.noise import Noise
 from snis_cli.diagnosis.calibrate import calibrate, fits_under
 from snis_cli.diagnosis.examples import paper_level

@@ -7,9 +7,9 @@ import numpy as np
 
 from snis_cli.arrays import Floats
 from snis_cli.damage.spectrum import Spectrum
-from snis_cli.engine.guided import Guided, Smoothing
+from snis_cli.engine.cluster_search import Search
+from snis_cli.engine.kde import Guided, Smoothing
 from snis_cli.engine.posterior import Engine, Observed, Posterior
-from snis_cli.engine.proposal import Search
 from snis_cli.engine.smooth import Smooth
 from snis_cli.patches import groups
 from snis_cli.prior.model import Prior

@@ -4,8 +4,8 @@ import numpy as np
 
 from snis_cli.arrays import Floats
 from snis_cli.damage.noise import Noise
+from snis_cli.engine.cluster_search import Proposal, Search
 from snis_cli.engine.posterior import Observed, Posterior
-from snis_cli.engine.proposal import Proposal, Search
 from snis_cli.index.model import Gaussians, Scale
 from snis_cli.native.solve import solve_masked
 from snis_cli.patches import groups

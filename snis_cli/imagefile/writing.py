@@ -12,11 +12,11 @@ from numpy.typing import DTypeLike
 
 from snis_cli.arrays import Array, Pixels
 from snis_cli.errors import SnisError
-from snis_cli.imagefile.choosing import choose_format, format_for
 from snis_cli.imagefile.faults import one_line, reading
-from snis_cli.imagefile.formats import BY_NAME, PNM, ZARR, Format
 from snis_cli.imagefile.output import CheckedFile, ChunkWriter, Output
+from snis_cli.imagefile.output_format import choose_format, format_for
 from snis_cli.imagefile.planes import DType, Frame, PlaneLayout, SampleType, Shape, undoing
+from snis_cli.imagefile.registry import BY_NAME, PNM, ZARR, Format
 from snis_cli.imagefile.source import ImageFile, flat_stack
 from snis_cli.imagefile.windows import LazyFrame
 from snis_cli.imagefile.zoom import SAME_SIZE, Zoom
@@ -121,7 +121,7 @@ class Copy:
 
     def chunk_writer(self, destination: Path) -> ChunkWriter:
         """For a copy that is `in_chunks`. What `destination` holds of an interrupted run stays."""
-        from snis_cli.imagefile.zarr.writer import ZarrWriter
+        from snis_cli.imagefile.formats.zarr.writer import ZarrWriter
 
         return ZarrWriter(self.output(()), destination)
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from snis_cli.arrays import Array, Bools, Floats, Ints, Pixels
+from snis_cli.arrays import Array, Bools, Floats, Ints
 from snis_cli.index.crops import Crops, all_orientations
 from snis_cli.index.migrate import recover_crops
 from snis_cli.index.provenance import UNRECORDED, Provenance
@@ -210,20 +210,12 @@ class Index:
         left = tuple(filter(None, scales))
         return replace(self, scales=left, recorded_crops=self.crops) if left else None
 
-    def without(self, image: Pixels) -> "Index":
-        """Less the examples that were learnt from this noisy image, which would hand it back its own noise.
-
-        Returns this very index if there are none, and the built-in one if there are no others.
-        """
-        return self.without_sources(tuple(self.provenance.learnt_from(image)))
-
-    def without_sources(self, sources: tuple[int, ...]) -> "Index":
-        from snis_cli.index.store import builtin_index
-
+    def without_sources(self, sources: tuple[int, ...]) -> "Index | None":
+        """Less the examples that were learnt from these noisy images; None if that leaves none."""
         if not len(sources) or not (own := np.isin(self.crops.sources, sources)).any():
             return self
         others = self.of_crops(~own)
-        return replace(others, left_out=True) if others else builtin_index()
+        return replace(others, left_out=True) if others else None
 
     def map_crops(
         self, function: Callable[[Floats], Floats], reach: int = 0, sheet: Sheet | None = None

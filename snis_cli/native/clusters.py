@@ -1,4 +1,4 @@
-"""The posterior of patches under prepared clusters, compiled. Its numpy version is in engine/guided.py."""
+"""The posterior of patches under prepared clusters, compiled. Its numpy version is in engine/kde.py."""
 
 import ctypes
 from dataclasses import dataclass

@@ -11,7 +11,7 @@ from snis_cli.damage.spectrum import Spectrum
 from snis_cli.damage.stabilise import Stabiliser
 from snis_cli.index.model import RECURRING, Index
 from snis_cli.patches import extract
-from snis_cli.prior.geometry import LOBES, Geometry, phases
+from snis_cli.prior.warp import LOBES, Geometry, phases
 
 PHASES = 8
 # So many stay in the second-level cache.

@@ -15,13 +15,13 @@ import numpy as np
 from snis_cli.arrays import Array
 from snis_cli.damage.noise import Noise
 from snis_cli.errors import SettingsError, SnisError
-from snis_cli.index.build import IndexSettings, Progress, examples_of, index_examples, inherited
-from snis_cli.index.collect import whites_of
+from snis_cli.index.building.build import IndexSettings, Progress, examples_of, index_examples, inherited
+from snis_cli.index.building.collect import whites_of
+from snis_cli.index.building.pieces import Example, Record, Units
 from snis_cli.index.model import Index
-from snis_cli.index.pieces import Example, Record, Units
 from snis_cli.levels import brightest
 from snis_cli.parallel import checked_jobs, ordered_map
-from snis_cli.restoration.restore import restore
+from snis_cli.restoration.api import restore
 
 # Each further round smooths the examples more than it cleans them: a third cost 0.1 to 0.5 dB.
 ROUNDS = 2

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from snis_cli.arrays import Array, Bools, Floats
+from snis_cli.bayer.sites import join_sites, split_sites
 from snis_cli.damage.clipping import unclip
 from snis_cli.damage.defects import equal_to, padded_with, specks
 from snis_cli.damage.likelihood import Likelihood, Rescaled
 from snis_cli.damage.model import Damage
-from snis_cli.damage.mosaic import join_sites, split_sites
 from snis_cli.damage.noise import Noise
 from snis_cli.damage.operator import Operator
 from snis_cli.damage.surface import surface

@@ -1,13 +1,73 @@
 """Every choice about how one image is restored, as plain data. `choose` makes it, and `run` follows it."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
-from snis_cli.engine.paper import Budget
-from snis_cli.engine.proposal import Search
-from snis_cli.native.groups import Grouping
+import numpy as np
+
+from snis_cli.engine.cluster_search import Search
+from snis_cli.engine.snis.sampler import Budget
+from snis_cli.index.model import RECURRING, Index, Scale
+from snis_cli.index.store import builtin_index
+from snis_cli.native.nlbayes import Grouping
+from snis_cli.prior.warp import Geometry, moved
 from snis_cli.restoration.assemble import Layout
-from snis_cli.restoration.survey import Examples
+
+# With less than this share of its neighbours missing, a pixel is best denoised as if none were.
+FEW_MISSING = 0.08
+
+
+@dataclass(frozen=True)
+class Examples:
+    """Which examples serve an image."""
+
+    source: str
+    """The user's `index`, or the `built-in` photographs."""
+    rejected: bool = False
+    """Whether the user's did not fit."""
+    outdone: bool = False
+    """Whether they did fit, but less well than the built-in ones."""
+    geometry: Geometry = Geometry()  # noqa: RUF009 (frozen)
+    """How they are moved to lie as the image does."""
+    recur: bool | None = None
+    """Whether those of the image's kind recur, in an index whose others say the opposite."""
+
+    @classmethod
+    def given(cls, index: Index) -> "Examples":
+        return cls("built-in" if index is builtin_index() else "index")
+
+    def of(self, index: Index) -> Index:
+        if self.source == "built-in":
+            return builtin_index()
+        index = moved(index, self.geometry)
+        return index if self.recur is None else _judged_by(index, self.recur)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return (
+            "the examples do not fit this image, so the built-in photographs were used instead; "
+            "index examples of its kind, or check --peak",
+        ) * self.rejected
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was done to the examples, in words for the user."""
+        if self.outdone:
+            return ("the built-in photographs fit this image better than the index, and were used instead",)
+        return (f"the examples were {self.geometry.words} to fit",) if self.geometry.words else ()
+
+
+@lru_cache(maxsize=4)
+def _judged_by(index: Index, recur: bool) -> Index:
+    """The same examples, with the gap ratio of the clusters that recur, or of those that do not."""
+
+    def judged(scale: Scale) -> Scale:
+        ratios = np.array([scale.gap_ratio]) if scale.gap_ratios is None else scale.gap_ratios
+        ratios = ratios[(ratios < RECURRING) == recur]
+        return replace(scale, gap_ratio=float(np.median(ratios))) if len(ratios) else scale
+
+    return replace(index, scales=tuple(map(judged, index.scales)))
 
 
 @dataclass(frozen=True)

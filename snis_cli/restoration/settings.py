@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from snis_cli.damage.mosaic import PATTERNS
+from snis_cli.bayer.patterns import PATTERNS
 from snis_cli.damage.operator import Operator
 from snis_cli.errors import SettingsError
 

@@ -14,7 +14,7 @@ import imageio.v3 as iio
 import numpy as np
 import tifffile
 
-from snis_cli.batch.textpage import text_page
+from snis_cli.batch.jobs.textpage import text_page
 from snis_cli.cli import main
 
 SNIS = [sys.executable, "-m", "snis_cli"]

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import zarr
-from batch.toy_jobs import behave_as_named
+from batch.runners.toy_jobs import behave_as_named
 from cli.harness import (
     QUICK,
     SNIS,
@@ -25,7 +25,7 @@ from cli.harness import (
 )
 from numpy.testing import assert_array_equal
 
-from snis_cli.batch.run import Workers, run_worklist
+from snis_cli.batch.runners.run import Workers, run_worklist
 from snis_cli.batch.task import Task
 from snis_cli.batch.worklist import Worklist
 

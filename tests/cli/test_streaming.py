@@ -15,13 +15,14 @@ from imagefile.support import write_ome_zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from snis_cli import Noise, RestoreSettings, open_index, restore
-from snis_cli.batch import extras
 from snis_cli.batch.preview import preview
-from snis_cli.batch.run import Workers, run_worklist
+from snis_cli.batch.restore import extras
+from snis_cli.batch.runners.run import Workers, run_worklist
 from snis_cli.batch.task import Task
 from snis_cli.batch.worklist import Worklist
-from snis_cli.imagefile import raw
-from snis_cli.restoration import blocks, stack
+from snis_cli.imagefile import uncompressed
+from snis_cli.restoration import blocks
+from snis_cli.restoration.stacks import slabs
 
 SHAPE = (70, 90)
 FORMATS = {
@@ -42,7 +43,7 @@ FORMATS = {
 @pytest.fixture(autouse=True)
 def tiny_images_are_large(monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK", 48)
-    monkeypatch.setattr(raw, "HELD_BYTES", 0)
+    monkeypatch.setattr(uncompressed, "HELD_BYTES", 0)
 
 
 def in_memory(image, mask=None, axes=None, **settings):
@@ -102,8 +103,8 @@ def test_the_planes_of_a_stack_come_back_in_order(jobs):
 
 @pytest.mark.parametrize(("output", "jobs"), [("b.tif", 1), ("b.zarr", 2)])
 def test_a_hyperstack_is_restored_along_time_as_in_the_library(monkeypatch, output, jobs):
-    monkeypatch.setattr(stack, "DEPTH", 3)
-    monkeypatch.setattr(stack, "MARGIN", 1)
+    monkeypatch.setattr(slabs, "DEPTH", 3)
+    monkeypatch.setattr(slabs, "MARGIN", 1)
     scenes = np.float32([clean(seed, (20, 56)) for seed in (1, 2)])
     movie = scenes + np.random.default_rng(0).normal(0, 20, (6, *scenes.shape)).astype(np.float32)
     tifffile.imwrite("a.tif", movie, imagej=True, metadata={"axes": "TCYX"})
@@ -116,11 +117,11 @@ def test_a_hyperstack_is_restored_along_time_as_in_the_library(monkeypatch, outp
 def test_a_header_gives_the_default_of_mosaic():
     frame = noisy().astype(np.float32) * np.tile(np.float32([[1, 0.6], [0.6, 0.3]]), (16, 20))
     fits.writeto("a.fits", frame, fits.Header({"BAYERPAT": "RGGB", "XBAYROFF": 1}))
-    snis(f"restore a.fits -o raw.fits {QUICK}")
+    snis(f"restore a.fits -o uncompressed.fits {QUICK}")
     snis(f"restore a.fits -o grey.fits --mosaic none {QUICK}")
-    assert_array_equal(fits.getdata("raw.fits"), in_memory(frame, mosaic="GRBG").image)
+    assert_array_equal(fits.getdata("uncompressed.fits"), in_memory(frame, mosaic="GRBG").image)
     assert_array_equal(fits.getdata("grey.fits"), in_memory(frame).image)
-    assert not np.array_equal(fits.getdata("raw.fits"), fits.getdata("grey.fits"))
+    assert not np.array_equal(fits.getdata("uncompressed.fits"), fits.getdata("grey.fits"))
 
 
 @pytest.mark.parametrize("flags", ["", "--rescale --dtype uint16"])
@@ -153,7 +154,7 @@ def test_an_ome_zarr_that_fails_before_its_first_block_leaves_nothing():
 
 
 def test_progress_rises_within_one_image():
-    from snis_cli.batch.restoring import RestoreJob
+    from snis_cli.batch.restore.job import RestoreJob
     from snis_cli.batch.shared_index import SharedIndex
 
     write("a.png", noisy(shape=SHAPE))

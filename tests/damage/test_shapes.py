@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from scipy import ndimage, signal
 
 from snis_cli import Noise
+from snis_cli.bayer.patterns import PATTERNS
+from snis_cli.bayer.sites import green_lattice, join_sites, split_sites
 from snis_cli.damage.defects import opened
-from snis_cli.damage.mosaic import PATTERNS, green_lattice, join_sites, split_sites
 from snis_cli.damage.spectrum import Rolloff, Spectrum
 from snis_cli.damage.stabilise import Integral
 

@@ -12,7 +12,7 @@ from pictures import text_index
 from PIL import Image
 
 from snis_cli import IndexSettings, Noise, SnisError, build_index, restore
-from snis_cli.batch.textpage import text_page
+from snis_cli.batch.jobs.textpage import text_page
 from snis_cli.damage.model import Damage
 from snis_cli.diagnosis.diagnose import diagnose
 from snis_cli.index.store import builtin_index

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from snis_cli.batch.textpage import text_page
+from snis_cli.batch.jobs.textpage import text_page
 from snis_cli.damage.clipping import clipped_ends, variance_kept
 from snis_cli.damage.noise import Noise
 from snis_cli.diagnosis.noise import NoiseEstimator

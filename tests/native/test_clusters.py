@@ -4,8 +4,8 @@ from skimage import data
 
 from snis_cli import IndexSettings, build_index
 from snis_cli.damage.spectrum import Whitening
-from snis_cli.engine.guided import GAUSSIANS, Guided, Smoothing
-from snis_cli.engine.proposal import Search
+from snis_cli.engine.cluster_search import Search
+from snis_cli.engine.kde import GAUSSIANS, Guided, Smoothing
 from snis_cli.native.solve import solve_masked
 from snis_cli.prior.model import Prior
 

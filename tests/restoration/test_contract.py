@@ -9,7 +9,7 @@ from skimage import data
 
 from snis_cli import IndexSettings, Likelihood, Noise, build_index, restore
 from snis_cli.index.store import builtin_index
-from snis_cli.restoration import context
+from snis_cli.restoration.passes import context
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 SCENE = data.stereo_motorcycle()[0].clip(10)

@@ -9,15 +9,18 @@ from pictures import PAGE, PHOTO, grain, noisy, rms, text_index
 from skimage import data
 
 from snis_cli import IndexSettings, Noise, SettingsError, build_index, restore
-from snis_cli.batch.textpage import text_page
+from snis_cli.batch.jobs.textpage import text_page
 from snis_cli.index.describe import describe, evident_noise
 from snis_cli.index.schema import from_arrays, to_arrays
-from snis_cli.index.store import builtin_index
 
 SMALL = IndexSettings((8,), max_patches=20_000)
 NOISE = Noise(sigma=30, peak=255)
 PAGES = [text_page(seed, (80, 80)) for seed in range(6)]
 FOLDER = [noisy(page, 30, seed) for seed, page in enumerate(PAGES)]
+
+
+def without(index, image):
+    return index.without_sources(tuple(index.provenance.learnt_from(image)))
 
 
 @cache
@@ -35,11 +38,11 @@ def test_learnt_examples_beat_the_built_in_ones():
 
 def test_an_image_loses_its_own_examples_and_no_others():
     index = learnt()
-    assert index.without(PAGE) is index
-    assert text_index().without(text_page(0, (128, 128))).scales is text_index().scales
+    assert without(index, PAGE) is index
+    assert without(text_index(), text_page(0, (128, 128))).scales is text_index().scales
     crops = index.crops
     errors = [rms(index.sheet.values()[crops.window(crop)] * 255, PAGES[2]) for crop in range(len(crops))]
-    scale, others = index.scales[0], index.without(FOLDER[2]).scales[0]
+    scale, others = index.scales[0], without(index, FOLDER[2]).scales[0]
     assert np.array_equal(
         others.corners, scale.corners[index.crop_numbers[scale.corners] != np.argmin(errors)]
     )
@@ -48,7 +51,8 @@ def test_an_image_loses_its_own_examples_and_no_others():
 
 def test_an_index_of_one_image_has_nothing_else_for_it():
     image = FOLDER[0][:24, :24]
-    assert build_index([image], SMALL, noisy=NOISE).without(image) is builtin_index()
+    assert without(alone := build_index([image], SMALL, noisy=NOISE), image) is None
+    assert restore(image, alone, NOISE).plan["examples"]["source"] == "built-in"
 
 
 def test_jobs_do_not_matter_and_progress_rises_to_its_end():

@@ -10,7 +10,7 @@ from scipy import ndimage
 from skimage import data
 
 from snis_cli import Noise, RestoreSettings, SettingsError, SnisError, restore
-from snis_cli.batch.textpage import text_page
+from snis_cli.batch.jobs.textpage import text_page
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 SCENE = data.astronaut()[20:180, 150:310] * 0.8 + 25

@@ -5,7 +5,7 @@ import pytest
 from pictures import PHOTO, noisy, rms
 
 from snis_cli import Noise, restore
-from snis_cli.restoration.spikes import lift_spikes
+from snis_cli.restoration.gaussianise import lift_spikes
 
 NOISE = Noise(sigma=4, peak=255)
 

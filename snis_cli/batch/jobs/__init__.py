@@ -1,0 +1,1 @@
+"""The work of `snis index`, `degrade`, `score` and `demo`."""

@@ -1,0 +1,131 @@
+"""Build an index file from image files and earlier indexes, carrying on past images that cannot be read."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+
+from snis_cli.arrays import Array
+from snis_cli.batch.partners import Partners
+from snis_cli.batch.sources import Found, Source, find_images
+from snis_cli.batch.task import Outcome, Progress, failure, make_folder_for
+from snis_cli.batch.worklist import refuse_replacing
+from snis_cli.damage.noise import Noise
+from snis_cli.errors import SettingsError, SnisError
+from snis_cli.imagefile import open_image
+from snis_cli.imagefile.registry import BY_EXTENSION
+from snis_cli.index.building.build import IndexSettings, index_examples
+from snis_cli.index.building.pairs import paired
+from snis_cli.index.building.pieces import Example
+from snis_cli.index.model import Index
+from snis_cli.index.store import is_index, open_index, save_index
+from snis_cli.restoration.learn import learn
+
+Shifts = list[tuple[Path, tuple[int, int]]]
+
+
+@dataclass(frozen=True)
+class Indexed:
+    index: Index
+    read: int
+    passed_over: int
+    shifts: Shifts
+    """The twins that were out of register, and how far down and to the right they lay."""
+
+
+def index_files(
+    inputs: Sequence[Path],
+    output: Path,
+    settings: IndexSettings,
+    *,
+    damaged: Path | None = None,
+    noise: Noise | None = None,
+    jobs: int | None = None,
+    progress: Progress | None = None,
+    on_failure: Callable[[Outcome], None] = lambda outcome: None,
+) -> Indexed:
+    """With a `noise` the images are noisy. A bad twin or index among the inputs stops the work."""
+    # "-o *.png", with the index's name forgotten, must not cost the first image.
+    if os.path.isdir(output) or output.suffix.lower() in BY_EXTENSION:
+        raise SettingsError(f"--output {output} names a folder or an image; give a file such as examples.h5")
+    earlier = [path for path in dict.fromkeys(inputs) if os.path.isfile(path) and is_index(path)]
+    others = [path for path in inputs if path not in earlier]
+    found = find_images(others, avoid=[damaged] if damaged else []) if others else Found((), 0)
+    twins = _twins(found.sources, damaged) if damaged else {}
+    refuse_replacing(chain((source.path for source in found.sources), twins.values()), [output])
+    make_folder_for(output)
+    failures: list[Outcome] = []
+    shifts: Shifts = []
+
+    def planes(source: Source) -> Iterator[Array]:
+        try:
+            if source.problem:
+                raise SnisError(source.problem)
+            with open_image(source.path) as image:
+                yield from image.planes()
+        except Exception as error:
+            failures.append(failure(source.path, error))
+            on_failure(failures[-1])
+
+    def examples() -> Iterator[Example | Index]:
+        yield from _indexes(earlier, True if damaged else False if others else None)
+        for source in found.sources:
+            if source in twins:
+                yield from _pairs(planes(source), twins[source], shifts)
+            else:
+                yield from map(Example.of, planes(source))
+        if failures and len(failures) == len(found.sources):
+            raise SnisError(f"{output}: not written, because no image could be read; check the inputs")
+
+    if noise is None:
+        index = index_examples(examples(), settings, jobs, progress)
+    else:
+        index = learn(examples(), settings, noise, jobs, progress)
+    save_index(index, output)
+    return Indexed(index, len(earlier) + len(found.sources) - len(failures), found.passed_over, shifts)
+
+
+def _indexes(paths: Sequence[Path], with_twins: bool | None) -> Iterator[Index]:
+    """All have twins or none has, as the other inputs do if there are any."""
+    for path in paths:
+        index = open_index(path)
+        has_twins = index.twins is not None
+        if with_twins == (not has_twins):
+            raise SnisError(
+                f"{path}: holds damaged twins, and the other inputs have none; give theirs with --damaged"
+                if has_twins
+                else f"{path}: holds no damaged twins, and the other inputs do; index the pairs on their own"
+            )
+        with_twins = has_twins
+        yield index
+
+
+def _twins(sources: Sequence[Source], damaged: Path) -> dict[Source, Path]:
+    partners, twins = Partners(damaged, sources, "damaged", "damaged twin"), {}
+    for source in sources:
+        try:
+            if not source.problem:
+                twins[source] = partners.of(source)
+        except SnisError as error:
+            raise SnisError(f"{source.path}: {error}") from None
+    return twins
+
+
+def _pairs(clean: Iterator[Array], twin: Path, shifts: Shifts) -> Iterator[Example]:
+    try:
+        with open_image(twin) as image:
+            damaged, count = image.planes(), 0
+            for count, plane in enumerate(clean, 1):
+                if count <= len(image.layouts):
+                    example = paired(plane, next(damaged))
+                    if any(example.record.shift):
+                        shifts.append((twin, example.record.shift))
+                    yield example
+            if count not in (0, len(image.layouts)):
+                raise SnisError(
+                    f"the twin has {len(image.layouts)} planes and the clean image {count}; "
+                    "give twins of one size"
+                )
+    except Exception as error:
+        raise SnisError(failure(twin, error).error) from error

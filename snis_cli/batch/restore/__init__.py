@@ -1,0 +1,1 @@
+"""One file's way through `snis restore`: from its reader, block by block, to its writer."""

@@ -1,0 +1,133 @@
+"""The pieces into which the work on one file falls. Each can be done in any process, on any machine."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from snis_cli.arrays import Area, Array, Floats
+from snis_cli.batch.inputs import Inputs
+from snis_cli.batch.restore.storing import Storing
+from snis_cli.batch.shared_index import SharedIndex
+from snis_cli.damage.likelihood import Likelihood
+from snis_cli.damage.noise import Noise
+from snis_cli.errors import PsfError
+from snis_cli.imagefile.output import Place
+from snis_cli.imagefile.planes import SampleType
+from snis_cli.imagefile.windows import LazyPlane
+from snis_cli.imagefile.writing import writing
+from snis_cli.imagefile.zoom import Zoom
+from snis_cli.restoration.assemble import Executor
+from snis_cli.restoration.audit import Audit
+from snis_cli.restoration.blocks import Block
+from snis_cli.restoration.pipeline import Prepared, prepare
+from snis_cli.restoration.settings import RestoreSettings
+from snis_cli.restoration.stacks.slabs import Run, Slab, runs_of
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Some planes of a run of neighbours, which are diagnosed in one go."""
+
+    run: range
+    planes: range
+
+
+@dataclass(frozen=True)
+class Target:
+    """What is wanted of one plane."""
+
+    number: int
+    sample: SampleType
+    place: Place | None
+    """Where the worker itself writes the result. With None, it is sent back."""
+    in_full: bool
+    """Whether the unrounded result and its uncertainty are sent back, for the further outputs."""
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One block of the planes `seen`, of which the `targets` are kept."""
+
+    prepared: Prepared
+    block: Block
+    seen: tuple[int, ...]
+    targets: tuple[Target, ...]
+
+
+@dataclass(frozen=True)
+class Done:
+    """One block of one plane."""
+
+    number: int
+    area: Area
+    values: Array | None = None
+    """As they are to be stored."""
+    mean: Floats | None = None
+    deviation: Floats | None = None
+    audit: Audit = Audit()  # noqa: RUF009 (frozen)
+    warnings: tuple[tuple[str, str], ...] = ()
+    """Each with its kind."""
+
+
+@dataclass(frozen=True)
+class Work:
+    inputs: Inputs
+    index: SharedIndex
+    noise: Noise
+    settings: RestoreSettings
+    storing: Storing
+
+    def chunks(self) -> list[Chunk]:
+        """In the order of their first planes."""
+        image = self.inputs.image
+        mode = self.settings.planes if len(set(image.shapes)) == 1 else "apart"
+        runs = runs_of(image.stack(), image.axes(), mode)
+        chunks = (Chunk(numbers, planes) for numbers in runs for planes in self._run(numbers).chunks)
+        return sorted(chunks, key=lambda chunk: chunk.planes[0])
+
+    def slabs(self, chunk: Chunk, executor: Executor) -> list[Slab]:
+        return list(self.inputs.runs.setdefault(chunk.run, self._run(chunk.run)).slabs(chunk.planes))
+
+    def _run(self, numbers: range) -> Run:
+        return Run(numbers, self._select, self._prepare, self.noise, self.settings.planes == "together")
+
+    def _select(self, number: int) -> tuple[LazyPlane, LazyPlane | None]:
+        (pixels,), (mask,) = self.inputs.select([number])
+        return pixels, mask
+
+    def _prepare(self, number: int, noise: Likelihood | None, others: Sequence[int]) -> Prepared:
+        rest, (pixels, mask) = self.inputs.select(others)[0], self._select(number)
+        psf, settings = self.inputs.psf, self._settings_for(pixels.shape)
+        try:
+            return prepare(
+                pixels, self.index.get(), noise, mask=mask, psf=psf, settings=settings, others=rest
+            )
+        except PsfError as error:
+            raise PsfError(f"with {self.inputs.task.psf}: {error}") from error
+
+    def _settings_for(self, shape: tuple[int, ...]) -> RestoreSettings:
+        """A header's pattern is that of the raw frame, not of a colour preview beside it."""
+        mosaic = self.inputs.image.mosaic if len(shape) == 2 else None
+        return replace(self.settings, mosaic=self.settings.mosaic or mosaic, nodata=self.storing.nodata)
+
+    def restore(self, piece: Piece, executor: Executor) -> list[Done]:
+        zoom = Zoom(self.settings.upscale)
+        area = zoom.window(piece.block.area)
+        if all(each.place and not each.in_full and each.place.holds(area) for each in piece.targets):
+            return [Done(target.number, area) for target in piece.targets]
+        planes, masks = self.inputs.select(piece.seen)
+        blocks = piece.prepared.restore_planes(piece.block, planes, masks, self.index.get(), executor)
+        results = []
+        for target in piece.targets:
+            block, plane = blocks[piece.seen.index(target.number)], planes[piece.seen.index(target.number)]
+            observed = None if self.storing.nodata is None else zoom.resize(plane[piece.block.area])
+            values, warnings = self.storing.stored(block.mean, observed, piece.prepared.noise, target.sample)
+            if target.place:
+                with writing(self.storing.final):
+                    target.place.write(area, values)
+            done = Done(
+                target.number, area, None if target.place else values, audit=block.audit, warnings=warnings
+            )
+            results.append(
+                replace(done, mean=block.mean, deviation=block.deviation) if target.in_full else done
+            )
+        return results

@@ -1,0 +1,103 @@
+"""`snis restore`."""
+
+import os
+from typing import Any
+
+import click
+
+from snis_cli.bayer.patterns import PATTERNS
+from snis_cli.cli import flags
+from snis_cli.cli.console import Console
+from snis_cli.errors import SettingsError
+
+
+@click.command("restore", cls=flags.Command)
+@click.argument("inputs", metavar="NOISY...", nargs=-1, required=True, type=flags.PATH)
+@click.option("-o", "--output", required=True, type=flags.PATH_AS_TYPED, help="A folder, or one file.")
+@click.option("--index", type=flags.PATH, help="Made by 'snis index'.  [default: built-in photographs]")
+@flags.noise
+@click.option("--mask", type=flags.PATH, help="An image, or a folder matched by stem. Non-zero is missing.")
+@click.option("--missing", type=float, metavar="VALUE", help="Pixels of this value are missing.")
+@click.option("--nodata", type=float, metavar="VALUE", help="Pixels of this value are outside the picture.")
+@click.option(
+    "--mosaic",
+    type=flags.choice(*PATTERNS, "none"),
+    help="The input is a colour camera's raw frame.  [default: as its header says]",
+)
+@click.option("--despeckle", is_flag=True, help="Treat hot, dead and dusty pixels as missing.")
+@click.option(
+    "--strength", type=float, default=1.0, metavar="S", help="Below 1 keeps more grain; above 1 smooths more."
+)
+@click.option("--blur", type=flags.width, metavar="S|auto", help="Undo a Gaussian blur of S output pixels.")
+@click.option("--psf", type=flags.PATH, help="Undo this blur: an image, or a folder matched by stem.")
+@click.option("--upscale", type=int, default=1, metavar="F", help="Give the output F times the sides.")
+@click.option(
+    "--planes",
+    type=flags.choice("auto", "together", "apart"),
+    default="auto",
+    help="Whether the planes of a stack inform each other.",
+)
+@click.option(
+    "--method",
+    type=flags.choice("guided", "paper", "uniform", "exact"),
+    default="guided",
+    show_default=True,
+    help="The estimator.",
+)
+@click.option(
+    "--effort", type=flags.choice("fast", "default", "best"), default="default", help="Time against quality."
+)
+@click.option(
+    "--estimate",
+    type=flags.choice("patch", "center"),
+    default="patch",
+    show_default=True,
+    help="Use whole patches, or only their central pixels.",
+)
+@click.option("--stride", type=int, metavar="S", help="Pixels from one patch to the next.")
+@flags.seed
+@click.option(
+    "--probes", type=int, metavar="M", help="Examples that the paper's method probes clusters with."
+)
+@click.option("--samples", type=int, metavar="N", help="Examples weighed for each patch.")
+@click.option("--iterations", type=int, metavar="L", help="Alternations of the paper's method.")
+@flags.output_type
+@click.option("--rescale", is_flag=True, help="Map --black to 0 and --peak to the output's white.")
+@click.option("--uncertainty", type=flags.PATH_AS_TYPED, help="Also write each pixel's standard deviation.")
+@click.option(
+    "--preview",
+    type=flags.PATH_AS_TYPED,
+    help="Also write input, result, what was removed and uncertainty side by side.",
+)
+@flags.batch
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+@click.pass_obj
+def command(console: Console, /, **given: Any) -> int:
+    """Remove noise and fill missing pixels.
+
+    NOISY are image files, or folders to search. What the noise flags leave open is estimated from
+    each image, and printed as flags that can be pasted back.
+    """
+    # The work is parallel above BLAS, whose idle threads only slow the start.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from snis_cli.batch.restore.job import RestoreJob
+    from snis_cli.batch.runners.run import Workers
+    from snis_cli.batch.shared_index import SharedIndex
+    from snis_cli.cli.report import run_and_report, worklist_from
+    from snis_cli.cli.settings import settings_from
+    from snis_cli.damage.noise import Noise
+    from snis_cli.damage.operator import check_one_blur
+    from snis_cli.restoration.settings import RestoreSettings
+
+    noise, settings = settings_from(Noise, given), settings_from(RestoreSettings, given)
+    check_one_blur(settings.blur, given["psf"])
+    if given["psf"] and settings.method != "guided":
+        raise SettingsError(f"--method {settings.method} undoes only noise; drop it, or --psf")
+    worklist = worklist_from(given, {"uncertainty": (".tif", "float32"), "preview": (".png", "uint8")})
+    index = SharedIndex.opened(given["index"])
+    if given["index"] is None and not all(task.problem for task in worklist.tasks):
+        console.note("using the built-in index of photographs; an --index of your own examples does better")
+    if given["scheduler"]:
+        console.note(f"sending the files to {given['scheduler']}, where they wait for free workers")
+    job = RestoreJob(index, noise, settings, given["missing"], given["dtype"], given["rescale"])
+    return run_and_report(console, worklist, job, Workers(given["jobs"], given["scheduler"]), "restored")

@@ -1,0 +1,1 @@
+"""Self-normalized importance sampling, after Niknejad, Bioucas-Dias and Figueiredo (arXiv 1807.03018)."""

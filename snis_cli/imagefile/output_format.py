@@ -1,0 +1,73 @@
+"""Choose an output's format, and check that it can hold the result."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from snis_cli.errors import SnisError
+from snis_cli.imagefile.planes import DType, PlaneLayout
+from snis_cli.imagefile.registry import (
+    BY_EXTENSION,
+    BY_NAME,
+    FORMATS,
+    JPEG_2000,
+    NPY,
+    PNG,
+    TIFF,
+    ZARR,
+    Format,
+)
+from snis_cli.imagefile.source import ImageFile
+from snis_cli.imagefile.zoom import Zoom
+
+_MOST_ZARR_AXES = 3  # Besides y and x.
+
+
+def format_for(source: ImageFile, dtype: DType, zoom: Zoom, final: Path) -> Format:
+    resized = {layout: replace(layout, shape=zoom.shape(layout.shape)) for layout in set(source.layouts)}
+    if any(0 in layout.shape for layout in resized.values()):
+        raise SnisError(f"{source.path}: has a side of under {zoom.down} pixels; lower --downscale")
+    target = choose_format([resized[layout] for layout in source.layouts], dtype, final, source)
+    if target.name == source.format and (misfit := source.misfit(dtype, zoom)):
+        raise SnisError(f"{final}: {misfit}")
+    return target
+
+
+def choose_format(layouts: list[PlaneLayout], dtype: DType, final: Path, source: ImageFile | None) -> Format:
+    extension = final.suffix.lower()
+    named = BY_EXTENSION.get(extension)
+    candidates = [named] if named else []
+    if source is not None and extension == source.path.suffix.lower():
+        candidates.insert(0, BY_NAME[source.format])
+    if not candidates:
+        known = ", ".join(each.extensions[0] for each in FORMATS)
+        raise SnisError(f"{final}: the extension names no image format; use one of {known}")
+    for candidate in candidates:
+        if (misfit := _misfit(candidate, layouts, dtype, source)) is None:
+            candidate.codec(final)  # A missing extra should show before any work.
+            return candidate
+    fitting = [each.extensions[0] for each in (PNG, TIFF, NPY) if not _misfit(each, layouts, dtype, source)]
+    raise SnisError(f"{final}: {candidate.name} cannot hold {misfit}; use {' or '.join(fitting)}")
+
+
+def _misfit(target: Format, layouts: list[PlaneLayout], dtype: DType, source: ImageFile | None) -> str | None:
+    """What `target` cannot hold, if anything."""
+    if target.dtypes and dtype.name not in target.dtypes:
+        return f"{dtype.name} samples"
+    kinds = {(layout.upright_shape, layout.alpha) for layout in set(layouts)}
+    if max(max(shape[:2]) for shape, _ in kinds) > target.longest_side:
+        return f"a side of over {target.longest_side} pixels"
+    if source is not None and source.format == target.name and target is not JPEG_2000:
+        return None
+    if len(layouts) > 1 and not (target.stacks or (target.animations and source and source.animated)):
+        return f"a stack of {len(layouts)} planes"
+    if len(kinds) > 1 and target is not TIFF:
+        return "planes of different shapes"
+    if any(alpha for _, alpha in kinds) and not target.alpha:
+        return "an alpha channel"
+    if layouts[0].colour and not target.colour:
+        return "colour"
+    if target is JPEG_2000 and dtype.itemsize > 1 and (layouts[0].colour or layouts[0].alpha):
+        return "several channels of 16 bits"
+    if target is ZARR and source and len(source.stack()) + layouts[0].colour > _MOST_ZARR_AXES:
+        return "more than five axes"
+    return None

@@ -1,0 +1,133 @@
+"""The examples as an operator, and the damage that their twins show, would leave them.
+
+Whole images are damaged, so that a key sees what spills in from outside it. Each key stays in the cluster
+of its clean patch, which restores as well as clustering the keys does and takes a fraction of the time.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from itertools import pairwise
+
+import numpy as np
+
+from snis_cli.arrays import Array, Bools, Floats, Ints
+from snis_cli.damage.operator import Operator
+from snis_cli.index.building.gaussians import diagonalised, joined, moments, pooled
+from snis_cli.index.crops import all_orientations, within_one_crop
+from snis_cli.index.model import Index, Scale, Sheet, sample_shares
+from snis_cli.patches import extract, window_sums
+
+# Keys of each cluster to which its Gaussian is fitted; and so many serve to compare operators.
+FITTED, SKETCHED = 2000, 250
+# The side of the patches that a diagnosis looks at.
+DIAGNOSED_SIZE = 8
+
+
+@dataclass(frozen=True, eq=False)
+class SampledSheet(Sheet):
+    """Each code is the pixel whose block starts there, so a patch takes one in `factor` each way."""
+
+    factor: int = 1
+
+    @cached_property
+    def _phases(self) -> Array:
+        """(factor, factor, rows, columns)"""
+        codes = np.pad(self.codes, [(0, -side % self.factor) for side in self.codes.shape])
+        blocks = codes.reshape(len(codes) // self.factor, self.factor, -1, self.factor)
+        return np.ascontiguousarray(blocks.transpose(1, 3, 0, 2))
+
+    def patches(self, corners: Ints, size: int) -> Floats:
+        if self.factor == 1:
+            return super().patches(corners, size)
+        (rows, down), (columns, across) = (
+            np.divmod(place, self.factor) for place in np.divmod(corners, self.codes.shape[1])
+        )
+        places = np.ravel_multi_index((down, across, rows, columns), self._phases.shape)
+        codes = extract(self._phases, places, (1, 1, size, size))
+        return np.asarray(np.multiply(codes, self.step, dtype=np.float32) + np.float32(self.low))
+
+
+@lru_cache(maxsize=1)
+def damaged_sheet(index: Index, operator: Operator) -> SampledSheet:
+    """Laid out as `index.sheet.pixels` is, so that corners serve both."""
+    source, blur, factor = index.twins or index.sheet, replace(operator, factor=1), operator.factor
+    if operator.is_identity:
+        return SampledSheet(source.pixels, source.low, source.step, False)
+
+    def blurred(crop: Floats) -> Floats:
+        return np.pad(blur.forward(crop), blur.reach)
+
+    # A round blur of a turned picture is the turned blur.
+    turned = source.augmented and all(
+        np.array_equal(blur.kernel, k) for k in (blur.kernel.T, blur.kernel[::-1])
+    )
+    plane = index.map_crops(blurred, blur.reach, replace(source, augmented=False) if turned else source)
+    if factor > 1:
+        plane, turned = all_orientations(plane) if turned else plane, False
+        plane = window_sums(np.pad(plane, (0, factor - 1), "edge"), factor) / factor**2
+    sheet = Sheet.of(plane, turned)
+    return SampledSheet(sheet.pixels, sheet.low, sheet.step, False, factor)
+
+
+@lru_cache(maxsize=2)
+def keys_of(index: Index, operator: Operator, size: int) -> Scale | None:
+    """Damaged examples of `size`, whose clean values have `factor` times that side and the same corners.
+
+    None if the example images are too small for them.
+    """
+    return _keys(index, operator, size, None)
+
+
+@lru_cache(maxsize=16)
+def seen_index(index: Index, operator: Operator) -> Index:
+    """A small index of the damaged examples, against which a damaged image can be diagnosed."""
+    for size in range(DIAGNOSED_SIZE, 1, -1):
+        if keys := _keys(index, operator, size, SKETCHED):
+            return replace(index, scales=(keys,), white=index.twin_white or index.white)
+    return index
+
+
+def _keys(index: Index, operator: Operator, size: int, limit: int | None) -> Scale | None:
+    side = size * operator.factor
+    scale = min(index.scales, key=lambda scale: abs(scale.size - side))
+    sheet, whole = damaged_sheet(index, operator), _whole_patches(index, side)
+    shift = (scale.size - side) // 2 * (sheet.codes.shape[1] + 1)
+    members, summaries, kept = [], [], []
+    for cluster, share in enumerate(scale.clusters.shares):
+        corners, weights = scale.members(cluster, limit)
+        corners = corners.astype(np.intp) + shift
+        inside = whole.take(corners, mode="clip") & (corners >= 0)
+        if inside.any():
+            corners, weights = corners[inside], weights[inside]
+            shares = sample_shares(weights, FITTED)
+            summaries.append(moments(float(share), sheet.patches(corners[:FITTED], size), shares))
+            members.append((corners, weights))
+            kept.append(cluster)
+    if not kept:
+        return None
+    branch_starts = np.unique(np.searchsorted(kept, scale.branch_starts))
+    branches = [pooled(summaries[start:stop]) for start, stop in pairwise(branch_starts)]
+    corners, weights = map(np.concatenate, zip(*members, strict=True))
+    return Scale(
+        sheet,
+        size,
+        corners,
+        weights,
+        np.cumsum([0, *(len(each) for each, _ in members)]),
+        joined([diagonalised(summaries)]),
+        branch_starts,
+        joined([diagonalised(branches)]),
+        scale.novelty[kept],
+        scale.gap_ratio,
+    )
+
+
+@lru_cache(maxsize=2)
+def _whole_patches(index: Index, side: int) -> Bools:
+    """For each flat place in `sheet.pixels`, whether a patch that starts there lies in one crop."""
+    numbers = index.crops.numbers(index.sheet.codes.shape)
+    if side > min(numbers.shape):
+        return np.zeros(1, bool)
+    whole = within_one_crop(numbers, side)
+    planes = all_orientations(whole).reshape(8, *whole.shape) if index.sheet.augmented else whole[None]
+    return np.pad(planes, ((0, 0), (0, side - 1), (0, side - 1))).ravel()

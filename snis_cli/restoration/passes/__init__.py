@@ -1,0 +1,1 @@
+"""Follow a `Plan`, one pass after another. Nothing here decides anything."""

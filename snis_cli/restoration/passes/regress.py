@@ -1,0 +1,121 @@
+"""The `Translate` pass: look each patch up among the damaged examples, and put down the clean ones."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from snis_cli.arrays import Floats
+from snis_cli.damage.colour import from_opponent, to_opponent
+from snis_cli.damage.spectrum import Spectrum
+from snis_cli.engine.denoiser import following_the_field
+from snis_cli.engine.kde import Guided, Smoothing
+from snis_cli.engine.posterior import Posterior
+from snis_cli.engine.scene import smooth_scene
+from snis_cli.patches import local_mean
+from snis_cli.prior.degraded import keys_of
+from snis_cli.prior.model import paired
+from snis_cli.restoration.assemble import Estimate, Planes, assemble
+from snis_cli.restoration.enlarge import doubting_holes, enlarged
+from snis_cli.restoration.gaussianise import Gaussianised, Spikes, gaussianised
+from snis_cli.restoration.passes.context import Context
+from snis_cli.restoration.passes.fuse import CLOSE_VARIANCE_SHARE
+from snis_cli.restoration.plan import Translate
+
+# Clusters are prepared for one noise, so sigmas are rounded to powers of this, which a batch then shares.
+SIGMA_STEP = 1.12
+# The side of the neighbourhood in which colour is taken to follow the brightness.
+NEIGHBOURHOOD = 9
+
+# Tables of values are large, so only the latest engine is kept.
+_cached_guided = lru_cache(maxsize=1)(Guided)
+
+
+def translate(step: Translate, before: Estimate, context: Context) -> Estimate:
+    observation, operator = context.observation, context.observation.operator
+    filled = observation.filled
+    if np.isfinite(before.variance).all():  # An earlier estimate of the scene says what the gaps would show.
+        filled = np.where(observation.known, filled, operator.shown(before.mean))
+    noisy = gaussianised(observation, filled, step.strength)
+    lookup, spikes = _Lookup(step, noisy, context), noisy.spikes
+    if step.learnt:
+        estimate = lookup.each_channel()
+        spikes = Spikes(tuple(axis[:0] for axis in spikes.places), spikes.heights[:0])
+    else:
+        estimate = lookup.brightness_and_colour()
+        rows, columns = (axis * operator.factor for axis in spikes.places[2:])
+        spikes = Spikes((*spikes.places[:2], rows, columns), spikes.heights)
+    return doubting_holes(replace(noisy, spikes=spikes).undo(estimate), observation)
+
+
+@dataclass(frozen=True, eq=False)
+class _Lookup:
+    """Estimates of the scene under `noisy.planes`."""
+
+    step: Translate
+    noisy: Gaussianised
+    context: Context
+
+    @property
+    def _factor(self) -> int:
+        return self.context.observation.operator.factor
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        channels, planes, rows, columns = self.noisy.planes.shape
+        return channels, planes, rows * self._factor, columns * self._factor
+
+    def each_channel(self) -> Estimate:
+        """A stain has a colour, which must go with it. And the twins know what becomes of a spike."""
+        planes = from_opponent(self.noisy.spikes.put_back(self.noisy.planes.copy()))
+        sigma, spectrum = math.hypot(*self.noisy.sigmas), self.noisy.spectra[0]
+        each = Estimate.gathered(self._shape, lambda at: self._plane(planes[at], sigma, spectrum, True))
+        return Estimate(to_opponent(each.mean), each.variance / len(planes))
+
+    def brightness_and_colour(self) -> Estimate:
+        """Ink keeps its colour as it sharpens, so colour differences follow what the examples add."""
+        noisy = self.noisy
+
+        def of_plane(at: tuple[int, ...], examples: bool) -> Estimate:
+            return self._plane(noisy.planes[at], noisy.sigmas[at[0]], noisy.spectra[at[0]], examples)
+
+        estimate = Estimate.gathered(self._shape, lambda at: of_plane(at, examples=not at[0]))
+        for number, planes in enumerate(noisy.planes.swapaxes(0, 1) if len(noisy.planes) > 1 else ()):
+            means = local_mean(planes, NEIGHBOURHOOD)
+            covariances = local_mean(planes * planes[0], NEIGHBOURHOOD) - means * means[0]
+            floor = noisy.sigmas[0] ** 2 + self.step.least_sigma**2
+            slopes = enlarged(covariances[1:] / (np.maximum(covariances[0], 0) + floor), self._factor)
+            added = estimate.mean[0, number] - of_plane((0, number), examples=False).mean
+            estimate.mean[1:, number] += slopes * added
+        return estimate
+
+    def _plane(self, plane: Floats, sigma: float, spectrum: Spectrum, examples: bool) -> Estimate:
+        """From the `examples`, or else from the smooth prior alone."""
+        step, context, factor = self.step, self.context, self._factor
+        size, operator = step.layout.size // factor, context.observation.operator
+        whitening, smooth = spectrum.whitening(size), smooth_scene(operator, size, spectrum)
+        guided = None
+        if examples and (damaged := keys_of(context.index, operator, size)):
+            prior = paired(damaged, context.index.sheet, factor, self.noisy.stabiliser, spectrum)
+            guided = _cached_guided(prior, context.plan.search, Smoothing(step.width))
+
+        def posterior(patches: Floats, noise: float) -> Posterior:
+            keys = patches.reshape(-1, size, factor, size, factor)[:, :, 0, :, 0].reshape(-1, size * size)
+            keys = keys @ whitening.forward if whitening else np.ascontiguousarray(keys)
+            if guided is None:
+                return smooth(keys, noise)
+            # The smooth prior knows nothing of a learnt damage.
+            return guided(keys, noise) if step.learnt else smooth.mix_into(guided(keys, noise), keys, noise)
+
+        sigma = SIGMA_STEP ** round(math.log(math.hypot(sigma, step.least_sigma), SIGMA_STEP))
+        field = None if self.noisy.field is None else enlarged(self.noisy.field, factor)
+        estimate = assemble(
+            following_the_field(posterior, sigma),
+            Planes(enlarged(plane, factor), field=field),
+            step.layout if examples else step.colour_layout,
+            context.executor,
+            sigma**2,
+        )
+        estimate.variance[...] *= CLOSE_VARIANCE_SHARE if examples else 1
+        return estimate

@@ -1,0 +1,1 @@
+"""Make the whole `Plan` for an image: which examples, patch sizes, passes and budgets."""

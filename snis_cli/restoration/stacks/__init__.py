@@ -1,0 +1,1 @@
+"""Cut a stack into slabs of similar planes, which are restored together."""
