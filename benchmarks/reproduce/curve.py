@@ -40,19 +40,23 @@ def _clean_patches(study: Study, size: int, rng: np.random.Generator) -> np.ndar
 
 
 def _score(study: Study, method: str) -> Result:
-    scale, noise, rng = study.paper_index("photos").scales[0], Noise(sigma=SIGMA), np.random.default_rng(0)
-    clean = _clean_patches(study, scale.size, rng)
+    patch_set, noise, rng = (
+        study.paper_index("photos").patch_sets[0],
+        Noise(sigma=SIGMA),
+        np.random.default_rng(0),
+    )
+    clean = _clean_patches(study, patch_set.size, rng)
     observed = Observed((clean / WHITE + rng.normal(0, SIGMA, clean.shape)).astype(np.float32))
-    centre = scale.size // 2 * (scale.size + 1)
+    centre = patch_set.size // 2 * (patch_set.size + 1)
     if method == "mcnlm":
-        estimates = mcnlm.central_pixels(scale, observed.patches, SIGMA, COUNTS)
+        estimates = mcnlm.central_pixels(patch_set, observed.patches, SIGMA, COUNTS)
     elif method == "uniform":
-        estimates = [Uniform(scale, noise, count, seed=0)(observed).means[:, centre] for count in COUNTS]
+        estimates = [Uniform(patch_set, noise, count, seed=0)(observed).means[:, centre] for count in COUNTS]
     elif method == "paper":
-        stages = Sampler(scale, noise, BUDGET, central=True, seed=0).alternations(observed)
+        stages = Sampler(patch_set, noise, BUDGET, central=True, seed=0).alternations(observed)
         estimates = [found.means[:, centre] for stage, found in enumerate(stages, 1) if stage in STAGES]
     else:
-        estimates = [Exact(scale, noise)(observed).means[:, centre]] * len(COUNTS)
+        estimates = [Exact(patch_set, noise)(observed).means[:, centre]] * len(COUNTS)
     return {"psnr": [psnr(estimate * WHITE, clean[:, centre]) for estimate in estimates]}
 
 

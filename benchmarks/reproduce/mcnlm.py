@@ -7,7 +7,7 @@ This fits that paper's abstract. The formulas are unchecked against its text.
 
 import numpy as np
 
-from snis_cli.index.model import Scale
+from snis_cli.index.model import PatchSet
 from snis_cli.patches import groups
 
 # Examples are binned by their mean, so that a patch needs one probability for each bin.
@@ -31,30 +31,32 @@ def sampling_pattern(bounds: np.ndarray, sizes: np.ndarray, budget: int) -> np.n
     return pattern
 
 
-def central_pixels(scale: Scale, noisy: np.ndarray, sigma: float, budgets: list[int]) -> list[np.ndarray]:
+def central_pixels(
+    patch_set: PatchSet, noisy: np.ndarray, sigma: float, budgets: list[int]
+) -> list[np.ndarray]:
     """For each budget, the estimates for the `noisy` patches (P, D); values run from 0 to 1."""
-    blocks = np.array_split(scale.corners, len(scale.corners) // 50_000 + 1)
-    brightness = np.concatenate([scale.patches(block).mean(axis=1) for block in blocks])
+    blocks = np.array_split(patch_set.corners, len(patch_set.corners) // 50_000 + 1)
+    brightness = np.concatenate([patch_set.patches(block).mean(axis=1) for block in blocks])
     bins = [members for _, members in groups(np.rint(brightness.clip(0, 1) * (BINS - 1)).astype(int))]
     bounds = likelihood_bounds(noisy, np.array([brightness[members].mean() for members in bins]), sigma)
     sizes = np.array([len(members) for members in bins])
-    return [_estimate(scale, noisy, sigma, bins, sampling_pattern(bounds, sizes, n)) for n in budgets]
+    return [_estimate(patch_set, noisy, sigma, bins, sampling_pattern(bounds, sizes, n)) for n in budgets]
 
 
 def _estimate(
-    scale: Scale, noisy: np.ndarray, sigma: float, bins: list[np.ndarray], pattern: np.ndarray
+    patch_set: PatchSet, noisy: np.ndarray, sigma: float, bins: list[np.ndarray], pattern: np.ndarray
 ) -> np.ndarray:
     rng = np.random.default_rng(0)
-    centre = scale.size // 2 * (scale.size + 1)
+    centre = patch_set.size // 2 * (patch_set.size + 1)
     estimates, log_totals = noisy[:, centre].astype(float), np.full(len(noisy), -np.inf)
     for members, chances in zip(bins, pattern.T, strict=True):
         tickets = rng.random(len(members))
         rows, wanted = np.flatnonzero(chances > tickets.min()), tickets < chances.max()
         if not len(rows):
             continue
-        examples = scale.patches(scale.corners[members[wanted]])
+        examples = patch_set.patches(patch_set.corners[members[wanted]])
         scores = (noisy[rows] @ examples.T - 0.5 * (examples**2).sum(axis=1)) / sigma**2
-        scores += np.log(scale.weights[members[wanted]])
+        scores += np.log(patch_set.weights[members[wanted]])
         scores[tickets[wanted] >= chances[rows, None]] = -np.inf
         highest = scores.max(axis=1)
         weights = np.exp(scores - highest[:, None])

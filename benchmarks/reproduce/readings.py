@@ -26,17 +26,17 @@ class Reading:
     """As in the algorithm boxes: draws are independent, and weigh `l` instead of `m_k l / alpha_k`."""
 
     def restorer(self, index: Index, settings: RestoreSettings) -> Restorer:
-        scale = index.scales[0]
+        patch_set = index.patch_sets[0]
         budget = Budget(settings.probes, settings.samples, settings.iterations)
 
         def restore(noisy: np.ndarray, missing: np.ndarray | None, noise: Noise) -> np.ndarray:
             noiseless = noise.kind == "none"
             likelihood = Noise(sigma=VANISHING_SIGMA) if noiseless else noise.normalised()
-            engine = _Variant(scale, likelihood, budget, central=False, seed=settings.seed)
+            engine = _Variant(patch_set, likelihood, budget, central=False, seed=settings.seed)
             if self.literal:
-                engine._examples = _IndependentSampler(scale)
+                engine._examples = _IndependentSampler(patch_set)
             planes = Planes((noisy / noise.peak).astype(np.float32), None if missing is None else ~missing)
-            layout = Layout(scale.size, stride=settings.stride)
+            layout = Layout(patch_set.size, stride=settings.stride)
             mean = (
                 noise.peak * assemble(lambda seen: engine.read(seen, self), planes, layout, Executor()).mean
             )

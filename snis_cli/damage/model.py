@@ -28,14 +28,14 @@ class Damage:
     """And so are constant areas of this one."""
     despeckle: bool = False
     """Whether lone outliers are faults."""
-    light: Table | None = None
-    """Uneven light on a page, as a share of the brightest."""
+    illumination: Table | None = None
+    """Uneven illumination of a page, as a share of the brightest."""
     channels: tuple[int, ...] = (0,)
     """Those to restore. The others are empty, or copies."""
     grey: bool = False
     """Whether the channels are copies of each other, and so share one noise."""
     warnings: tuple[str, ...] = ()
-    """Doubts about the estimates."""
+    """Warnings about the estimates."""
     operator: Operator = field(default_factory=Operator)
     """The blur and the sampling, which came before the noise."""
     blur_estimated: bool = False
@@ -50,7 +50,9 @@ class Damage:
         padding = () if self.padding is None else (f"constant areas of {self.padding:g} were left alone",)
         blur = (f"estimated --blur {self.operator.blur or 0:g}",) * self.blur_estimated
         return (
-            blur + padding + ("the light on the page is uneven; the examples followed it",) * bool(self.light)
+            blur
+            + padding
+            + ("the light on the page is uneven; the examples followed it",) * bool(self.illumination)
         )
 
     def simulate(self, clean: Array, rng: np.random.Generator, white: float) -> Floats:

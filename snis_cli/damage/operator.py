@@ -160,10 +160,10 @@ def kernel_of(picture: Array) -> Floats:
     if not np.isfinite(psf).all():
         raise PsfError("the PSF holds NaN or infinity; replace them with 0")
     grey = np.atleast_3d(psf).astype(np.float64)
-    light = _without_background((grey / np.abs(grey).max()).mean(axis=2))
-    if light.sum() <= 1e-3 * np.abs(light).sum():
+    flux = _without_background((grey / np.abs(grey).max()).mean(axis=2))
+    if flux.sum() <= 1e-3 * np.abs(flux).sum():
         raise PsfError("the PSF sums to zero or less above its background; give a bright point on dark")
-    offsets = np.argwhere(light) - np.array(light.shape) // 2
+    offsets = np.argwhere(flux) - np.array(flux.shape) // 2
     reach = int(np.abs(offsets).max())
     if 2 * reach + 1 > MAX_PSF_SIDE:
         raise PsfError(
@@ -171,12 +171,12 @@ def kernel_of(picture: Array) -> Floats:
             "crop it round the point"
         )
     kernel = np.zeros((2 * reach + 1,) * 2)
-    kernel[tuple((offsets + reach).T)] = light[light != 0] / light.sum()
+    kernel[tuple((offsets + reach).T)] = flux[flux != 0] / flux.sum()
     return kernel
 
 
 def _without_background(psf: Floats) -> Floats:
-    """A rim that is level, and that something stands out from, is the camera's floor and its noise.
+    """A rim that is level, and that something stands out from, is the camera's background and its noise.
 
     The rim of a kernel that was merely cut off still slopes, and nothing stands out from a box.
     """
@@ -184,15 +184,15 @@ def _without_background(psf: Floats) -> Floats:
         return psf
     rim, ring = (np.r_[p[0], p[-1], p[1:-1, 0], p[1:-1, -1]] for p in (psf, psf[1:-1, 1:-1]))
     # Differences between neighbours see the noise and not a slope.
-    floor, noise = float(np.median(rim)), float(np.mean(np.abs(np.diff(rim)))) * math.sqrt(math.pi) / 2
-    if np.mean(rim == floor) > 0.5 and not floor:
+    background, noise = float(np.median(rim)), float(np.mean(np.abs(np.diff(rim)))) * math.sqrt(math.pi) / 2
+    if np.mean(rim == background) > 0.5 and not background:
         return np.where(np.abs(psf) > 1e-7, psf, 0)
-    slope = abs(float(np.median(ring)) - floor)
-    level = slope <= LEVEL * abs(floor) + SIGNIFICANT * noise * math.sqrt(math.pi / len(ring))
-    if not level or np.abs(psf - floor).max() <= 2 * SIGNIFICANT * noise:
+    slope = abs(float(np.median(ring)) - background)
+    level = slope <= LEVEL * abs(background) + SIGNIFICANT * noise * math.sqrt(math.pi / len(ring))
+    if not level or np.abs(psf - background).max() <= 2 * SIGNIFICANT * noise:
         return np.where(np.abs(psf) > 1e-7, psf, 0)
-    light = psf - (floor := float(rim[np.abs(rim - floor) <= SIGNIFICANT * noise].mean()))
+    flux = psf - (background := float(rim[np.abs(rim - background) <= SIGNIFICANT * noise].mean()))
     # Thin lines show in single pixels, and faint wings only in means. A pixel beside either is kept too.
     bound = SIGNIFICANT * noise + 1e-7
-    lit = (np.abs(light) > bound) | (local_mean(np.pad(light, 1), 3)[1:-1, 1:-1] > bound / 3)
-    return np.where(local_mean(lit.astype(np.float64), 3) > 0, light, 0)
+    lit = (np.abs(flux) > bound) | (local_mean(np.pad(flux, 1), 3)[1:-1, 1:-1] > bound / 3)
+    return np.where(local_mean(lit.astype(np.float64), 3) > 0, flux, 0)

@@ -15,7 +15,7 @@ from snis_cli.damage.noise import Noise
 TABULATED = 40.0
 # In photons squared: even black is never quite certain.
 DARK_VARIANCE = 0.1
-# Points at which the transform of a curve is tabulated.
+# Points at which the transform of a noise-level function is tabulated.
 POINTS = 256
 
 
@@ -88,7 +88,7 @@ class Anscombe:
 
 @dataclass(frozen=True)
 class Integral:
-    """`t(x) = integral of dx / sigma(x)`, for a curve. All channels come out with one sigma."""
+    """`t(x) = integral of dx / sigma(x)`, for a noise-level function. All channels get one sigma."""
 
     noise: Noise
     channels: int

@@ -19,7 +19,7 @@ def places(span: slice, length: int) -> Floats:
     return (np.arange(span.start, span.stop) + 0.5) / length
 
 
-def hats(positions: Floats, knots: Floats | int) -> Floats:
+def linear_basis(positions: Floats, knots: Floats | int) -> Floats:
     """(N, K): the weights that interpolate linearly between the knots, or so many even ones from 0 to 1."""
     at = np.linspace(0, 1, knots) if isinstance(knots, int) else knots
     return np.stack([np.interp(positions, at, row) for row in np.eye(len(at))], axis=-1)
@@ -27,11 +27,11 @@ def hats(positions: Floats, knots: Floats | int) -> Floats:
 
 def surface(table: Table, rows: Floats, columns: Floats) -> Floats:
     """The factor at these `places`."""
-    down, across = hats(rows, len(table)), hats(columns, len(table[0]))
+    down, across = linear_basis(rows, len(table)), linear_basis(columns, len(table[0]))
     return np.asarray((down @ np.array(table)).astype(np.float32) @ across.T.astype(np.float32))
 
 
 def at_places(table: Table | Floats, positions: Floats) -> Floats:
     """The factor at each of (N, 2) places, down and across."""
-    down, across = hats(positions[:, 0], len(table)), hats(positions[:, 1], len(table[0]))
+    down, across = linear_basis(positions[:, 0], len(table)), linear_basis(positions[:, 1], len(table[0]))
     return np.asarray(np.vecdot(down @ np.array(table), across))

@@ -19,7 +19,7 @@ from snis_cli.diagnosis.units import in_units
 from snis_cli.index.model import Index
 from snis_cli.index.store import builtin_index
 from snis_cli.patches import local_mean
-from snis_cli.prior.degraded import seen_index
+from snis_cli.prior.degraded import degraded_index
 
 # The widths that are tried rise by this ratio, and the search starts from 1 pixel. The narrowest only
 # bounds it: pictures that were never blurred differ by so much.
@@ -61,9 +61,13 @@ class _Trial:
     def diagnosis(self, operator: Operator) -> Damage:
         index, given = self.index, replace(self.given, operator=operator)
         # Examples that do not recur tell only that pictures are smooth, which a blur leaves true.
-        shapes = index.twins is not None or (index.scales[0].examples_recur and not operator.is_identity)
-        seen = seen_index(index, operator) if shapes else None
-        if index.twins is None or given.likelihood or replace(given.noise, peak=None, black=None) != Noise():
+        shapes = index.degraded is not None or (index.patch_sets[0].redundant and not operator.is_identity)
+        seen = degraded_index(index, operator) if shapes else None
+        if (
+            index.degraded is None
+            or given.likelihood
+            or replace(given.noise, peak=None, black=None) != Noise()
+        ):
             return diagnose(self.image, self.known, index, given, seen)
         # The twins hold their own noise already, and only what the image has beyond it counts.
         damage = diagnose(
@@ -115,7 +119,7 @@ class _Trial:
             values = np.where(known, image, np.nan).astype(np.float32)
             least = GRAIN * np.ptp(damage.noise.levels)
             known = known & ~specks(values, np.sqrt(damage.noise.variance(local_mean(values, 3)) + least**2))
-        size = seen_index(self.index, damage.operator).scales[0].size
+        size = degraded_index(self.index, damage.operator).patch_sets[0].size
         return draw_sample(np.moveaxis(image, 0, 2), np.moveaxis(known, 0, 2), size, PIXELS)
 
     def _evidence_at(self, sample: Sample, damage: Damage, step: int | None) -> float:
@@ -128,11 +132,11 @@ class _Trial:
         black, peak = (level / sample.unit for level in damage.noise.levels)
         factor, spectrum = damage.noise.spectra(sample.values.shape[2])[0]
         variances = in_units(damage.noise, sample.unit).variance(sample.levels) * factor**2
-        if damage.light:
-            variances = variances / at_places(damage.light, sample.positions) ** 2
-            sample = sample.under(damage.light)
+        if damage.illumination:
+            variances = variances / at_places(damage.illumination, sample.positions) ** 2
+            sample = sample.under(damage.illumination)
         variances = variances[None] + (GRAIN * (peak - black)) ** 2
-        evidence = ClusterEvidence(seen_index(self.index, operator).scales[0], black, peak)
+        evidence = ClusterEvidence(degraded_index(self.index, operator).patch_sets[0], black, peak)
         return float(evidence(sample, variances, variances.mean(), spectrum).mean())
 
 

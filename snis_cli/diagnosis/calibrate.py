@@ -54,7 +54,7 @@ def calibrate(
         return replace(_completed(given), black=given.level_of_black), ()
 
     to_estimate = not _level_is_given(given) or (given.counts_photons and given.offset is None)
-    side = index.scales[0].size if index.scales[0].size in PATCH_SIDES else USUAL_SIDE
+    side = index.patch_sets[0].size if index.patch_sets[0].size in PATCH_SIDES else USUAL_SIDE
     sample = draw_sample(image, known, side, PIXELS if to_estimate else PIXELS // 4)
     if not SMALLEST < sample.unit < LARGEST / (np.abs(sample.values).max() + 1):
         return Noise("none", peak=1.0, black=0.0), (OUT_OF_RANGE,)
@@ -73,14 +73,14 @@ def calibrate(
     noise = found.noise or _without_noise(own)
     levels = _levels(sample, noise, given, index, image, light)
     # Laid over far more than the picture's range, the examples' grain would grow to pass for its noise.
-    scale = index.scales[0]
-    marks = scale.examples_recur or paper_level(scale) is not None
+    patch_set = index.patch_sets[0]
+    marks = patch_set.redundant or paper_level(patch_set) is not None
     telling = (marks or (noise.kind != "none" and noise.is_independent)) and noise.gain != sample.step
 
     def with_examples(levels: Levels, recur: bool) -> Fitted:
-        return estimator.estimate(ClusterEvidence(scale, *levels), recur)
+        return estimator.estimate(ClusterEvidence(patch_set, *levels), recur)
 
-    comparable = not icon and sample.side == scale.size and _visible(sample) > levels[1] - levels[0]
+    comparable = not icon and sample.side == patch_set.size and _visible(sample) > levels[1] - levels[0]
     if comparable and not (telling or noise.is_independent or image.ndim > 2 or index is builtin_index()):
         # Ridges and weaves pass for blotches, which only examples of their kind can set right.
         second = with_examples(levels, recur=True)
@@ -103,7 +103,7 @@ def calibrate(
 
 def fits_under(light: Table, image: Array, known: Bools, noise: Noise, index: Index) -> bool:
     """Whether the examples fit the image in this light, and better than in an even one."""
-    sample = draw_sample(image, known, index.scales[0].size, PIXELS // 4)
+    sample = draw_sample(image, known, index.patch_sets[0].size, PIXELS // 4)
     black, peak = (level / sample.unit for level in noise.levels)
     fits = (Fit(each, in_units(noise, sample.unit), index) for each in (sample.under(light), sample))
     lit, even = (fit.lead((black, peak)) if fit.can_compare else 0 for fit in fits)

@@ -8,10 +8,10 @@ import numpy as np
 from snis_cli.arrays import Floats
 from snis_cli.damage.spectrum import Spectrum
 from snis_cli.diagnosis.sample import Sample
-from snis_cli.engine.cluster_search import Candidates, Proposal, Search
+from snis_cli.engine.cluster_search import Candidates, ClusterSearch, Search
 from snis_cli.engine.density import Density
 from snis_cli.engine.kernel import squared_norms
-from snis_cli.index.model import Gaussians, Scale
+from snis_cli.index.model import Gaussians, PatchSet
 from snis_cli.patches import groups
 from snis_cli.prior.model import Prior, seen_through
 
@@ -24,7 +24,7 @@ OUTLYING = 4.5
 class ClusterEvidence:
     """The examples, laid over a sample's values from `black` to `peak`."""
 
-    scale: Scale
+    patch_set: PatchSet
     black: float
     peak: float
 
@@ -33,8 +33,8 @@ class ClusterEvidence:
 
         Comparable with the smooth prior's, taken to find any brightness from black to white alike.
         """
-        span, size = self._span, self.scale.size
-        prior = seen_through(self.scale, None, spectrum)
+        span, size = self._span, self.patch_set.size
+        prior = seen_through(self.patch_set, None, spectrum)
         patches, candidates = self._propose(prior, sample, typical)
         variances = np.clip(variances / span**2, 1e-9, 1e9).astype(np.float32)
         evidence = np.full((SEARCH.clusters, len(variances), len(patches)), -np.inf, np.float32)
@@ -51,8 +51,8 @@ class ClusterEvidence:
 
     def regressed(self, sample: Sample, variance: float, fixed_black: bool) -> tuple[float, float]:
         """Black and peak that best lay each patch's nearest cluster on it, by generalised least squares."""
-        patches, candidates = self._propose(Prior.of(self.scale), sample, variance)
-        gaussians, noise = self.scale.clusters, max(variance / self._span**2, 1e-5)
+        patches, candidates = self._propose(Prior.of(self.patch_set), sample, variance)
+        gaussians, noise = self.patch_set.clusters, max(variance / self._span**2, 1e-5)
         rows, clusters = (found[candidates.places == 0] for found in (candidates.rows, candidates.clusters))
         normals, targets = np.empty((len(rows), 2, 2)), np.empty((len(rows), 2))
         for cluster, at in groups(clusters):
@@ -77,13 +77,13 @@ class ClusterEvidence:
         return min(max(self.peak - self.black, 1e-12), 1e12)
 
     def _propose(self, prior: Prior, sample: Sample, variance: float) -> tuple[Floats, Candidates]:
-        patches = prior.keys_of(
+        patches = prior.whitened(
             ((sample.brightness - self.black) / self._span).clip(-100, 100).astype(np.float32)
         )
-        return patches, Proposal(prior, min(max(variance / self._span**2, 1e-5), 1e9), SEARCH)(patches)
+        return patches, ClusterSearch(prior, min(max(variance / self._span**2, 1e-5), 1e9), SEARCH)(patches)
 
     def _under(self, gaussians: Gaussians, cluster: int, patches: Floats, variances: Floats) -> Floats:
         centred = patches - gaussians.means[cluster]
         squares = (centred @ gaussians.bases[cluster].T) ** 2
         density = Density.of(gaussians, cluster, squares.shape[1], variances)
-        return density.log(squared_norms(centred), np.vecdot(squares, density.relief))
+        return density.log(squared_norms(centred), np.vecdot(squares, density.precision_gaps))

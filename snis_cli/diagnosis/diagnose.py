@@ -46,17 +46,17 @@ def diagnose(image: Array, known: Bools, index: Index, given: Damage, as_seen: I
             raise SnisError("--mosaic is for a raw frame, which is grey and at least 2 x 2; drop it")
         noise, warnings = _of_sensor(image[0], known[0], damage.pattern, given.noise, index)
         return replace(damage, noise=noise, warnings=warnings)
-    paper = paper_level(index.scales[0])
-    if (paper or 0) > 0.5 and index.scales[0].examples_recur and index.twins is None:
+    paper = paper_level(index.patch_sets[0])
+    if (paper or 0) > 0.5 and index.patch_sets[0].redundant and index.degraded is None:
         with np.errstate(invalid="ignore", over="ignore"):
-            damage = replace(damage, light=find_light(image.mean(axis=0), known.min(axis=0)))
+            damage = replace(damage, illumination=find_light(image.mean(axis=0), known.min(axis=0)))
 
     index = as_seen or index
     pixels, seen = (each[0] if len(each) == 1 else np.moveaxis(each, 0, 2) for each in (image, known))
-    noise, warnings = calibrate(pixels, seen, given.noise, index, damage.light)
-    if damage.light and not fits_under(damage.light, pixels, seen, noise, index):
+    noise, warnings = calibrate(pixels, seen, given.noise, index, damage.illumination)
+    if damage.illumination and not fits_under(damage.illumination, pixels, seen, noise, index):
         damage, (noise, warnings) = (
-            replace(damage, light=None),
+            replace(damage, illumination=None),
             calibrate(pixels, seen, given.noise, index, None),
         )
     if noise.kind == "none":  # Then a constant area is as much of the picture as any other.

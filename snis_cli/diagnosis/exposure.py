@@ -92,7 +92,7 @@ class Exposure:
 
         That is `E[x^2] / E[x]`, which does not depend on how much of either is black.
         """
-        examples = example_patches(self.fit.index.scales[0])[0].clip(0)
+        examples = example_patches(self.fit.index.patch_sets[0])[0].clip(0)
         counts = self.fit.noise.counts(self.fit.sample.values).clip(0)
         rate = max(float((counts * (counts - 1)).sum() / max(counts.sum(), 1)), float(counts.mean()))
         if not rate or not examples.any():

@@ -27,7 +27,7 @@ NUDGE = 0.3
 # The examples fit if they lose no more than this many nats a patch to the smooth prior.
 MISFIT = 1.5
 # Examples that lead by this much are close enough to show an error of a hundredth in white.
-CLOSE = 2.0
+WELL_MATCHED = 2.0
 # No patch counts for more nats than this.
 BOUND = 12.0
 
@@ -44,7 +44,7 @@ class Fit:
 
     @property
     def paper(self) -> float | None:
-        return paper_level(self.index.scales[0])
+        return paper_level(self.index.patch_sets[0])
 
     @property
     def fixed_black(self) -> bool:
@@ -52,7 +52,7 @@ class Fit:
 
     @property
     def can_compare(self) -> bool:
-        return self.sample.side == self.index.scales[0].size
+        return self.sample.side == self.index.patch_sets[0].size
 
     @cached_property
     def _seen_ends(self) -> Floats:
@@ -91,7 +91,7 @@ class Fit:
     @cached_property
     def matched(self) -> Levels:
         """The levels at which the examples, under the same noise, have the image's darkest and brightest."""
-        patches, draws = example_patches(self.index.scales[0])
+        patches, draws = example_patches(self.index.patch_sets[0])
         # Clipping moves no quantile that lies between the piles.
         shares = np.array(MATCHED_ENDS) + self._piles / max(self._piles.sum() / MOST_CLIPPED, 1) * (1, -1)
         wanted = np.quantile(self.sample.brightness, shares)
@@ -124,18 +124,20 @@ class Fit:
                 levels = max([(levels[0] + move, levels[1]) for move in (0, -step, step)], key=self.lead)
         if self.lead(levels) < max(self.lead(start) + NUDGE, -MISFIT):
             levels = start
-        return self.regressed(levels, fixed) if self.lead(levels) > CLOSE else levels
+        return self.regressed(levels, fixed) if self.lead(levels) > WELL_MATCHED else levels
 
     def regressed(self, levels: Levels, fixed_black: bool) -> Levels:
         variance = float(self.trial[1].mean())
         for count in REGRESSED_PATCHES:
             sample = self.unclipped(self.sample.only(slice(count)))
-            levels = ClusterEvidence(self.index.scales[0], *levels).regressed(sample, variance, fixed_black)
+            levels = ClusterEvidence(self.index.patch_sets[0], *levels).regressed(
+                sample, variance, fixed_black
+            )
         return levels
 
     def evidence(self, sample: Sample, levels: Levels) -> Floats:
         variances = self.trial[1]
-        return ClusterEvidence(self.index.scales[0], *levels)(
+        return ClusterEvidence(self.index.patch_sets[0], *levels)(
             sample, variances, float(variances.mean()), Spectrum()
         )
 

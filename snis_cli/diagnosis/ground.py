@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from snis_cli.diagnosis.fit import BOUND, CLOSE, MISFIT, Fit, Levels
+from snis_cli.diagnosis.fit import BOUND, MISFIT, WELL_MATCHED, Fit, Levels
 
 # The nats a patch that a new peak must gain, and then a new black.
 PEAK_GAIN, BLACK_GAIN = 0.4, 0.4
@@ -33,7 +33,7 @@ def pinned(fit: Fit, levels: Levels) -> Levels:
     if _is_smeared_white(fit, fitted[1], levels[1]):
         fitted = fitted[0], levels[1]
     free = _snapped(fit, fitted, levels)
-    if free == levels or max(fit.lead(start), fit.lead(fitted)) < CLOSE:
+    if free == levels or max(fit.lead(start), fit.lead(fitted)) < WELL_MATCHED:
         return levels
     sample = fit.unclipped(fit.trial[0])
     dimmed = levels[0], free[1]

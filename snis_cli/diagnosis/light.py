@@ -3,7 +3,7 @@
 import numpy as np
 
 from snis_cli.arrays import Bools, Floats
-from snis_cli.damage.surface import Table, as_table, hats, places
+from snis_cli.damage.surface import Table, as_table, linear_basis, places
 from snis_cli.patches import local_mean
 
 # Pixels between knots, and the most knots along a side.
@@ -31,7 +31,7 @@ def find_light(plane: Floats, known: Bools) -> Table | None:
     some = tuple(slice(None, None, length // SIDE or 1) for length in plane.shape)
     values, counts, around = values[some], counts[some], around[some]
     down, across = (
-        hats(places(slice(0, length), length), min(length // SPACING + 1, MOST_KNOTS))
+        linear_basis(places(slice(0, length), length), min(length // SPACING + 1, MOST_KNOTS))
         for length in values.shape
     )
     nearest = [np.flatnonzero(np.diff(each.argmax(axis=1), prepend=-1)) for each in (down, across)]

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from snis_cli.arrays import Floats
-from snis_cli.damage.surface import at_places, hats
+from snis_cli.damage.surface import at_places, linear_basis
 from snis_cli.diagnosis.profile import Likelihoods
 from snis_cli.diagnosis.sample import Sample
 from snis_cli.engine.kernel import softmax
@@ -55,7 +55,7 @@ class Trend:
 
 
 def _field_design(positions: Floats) -> Floats:
-    down, across = (hats(axis, FIELD_KNOTS) for axis in positions.T)
+    down, across = (linear_basis(axis, FIELD_KNOTS) for axis in positions.T)
     return (down[:, :, None] * across[:, None]).reshape(len(positions), -1)
 
 
@@ -72,7 +72,7 @@ def fit_trend(likelihoods: Likelihoods, rows: Sample, channels: int, terms: set[
     along, same = _roughness(FIELD_KNOTS), np.eye(FIELD_KNOTS)
     designs = {
         "gains": (np.eye(channels)[np.arange(len(rows.levels)) % channels], np.zeros((channels, channels))),
-        "curve": (hats(rows.levels, levels), CURVE_STIFFNESS * _roughness(CURVE_KNOTS)),
+        "curve": (linear_basis(rows.levels, levels), CURVE_STIFFNESS * _roughness(CURVE_KNOTS)),
         "field": (
             _field_design(rows.positions),
             FIELD_STIFFNESS * (np.kron(along, same) + np.kron(same, along)),

@@ -40,14 +40,14 @@ class GaussianScores:
         pixels, visible = self._means.shape[1], gaussians.variances[run] > VISIBLE * variance
         rank = int(np.clip(visible.sum(axis=1).max(), 1, min(rank, pixels - 1)))
         self._density = Density.of(gaussians, run, rank, variance)
-        axes = gaussians.bases[run, :rank] * np.sqrt(np.maximum(self._density.relief, 0))[:, :, None]
-        self._relieved = SquaredProjections(axes, self._means)
+        axes = gaussians.bases[run, :rank] * np.sqrt(np.maximum(self._density.precision_gaps, 0))[:, :, None]
+        self._projected = SquaredProjections(axes, self._means)
 
     def __call__(self, patches: Floats) -> Floats:
         energies = (
             squared_norms(patches)[:, None] - 2 * (patches @ self._means.T) + squared_norms(self._means)
         )
-        return self._density.log(energies, self._relieved(patches))
+        return self._density.log(energies, self._projected(patches))
 
 
 @dataclass(frozen=True)
@@ -74,12 +74,12 @@ def best_few(scores: Floats, count: int, gap: float) -> Candidates:
     return Candidates(*(np.concatenate(part) for part in zip(*found, strict=True)))
 
 
-class Proposal:
+class ClusterSearch:
     """Searches the best branches first, and then only their clusters."""
 
     def __init__(self, prior: Prior, variance: float, search: Search) -> None:
         self._search = search
-        self._starts = prior.scale.branch_starts
+        self._starts = prior.patch_set.branch_starts
         self._branches = GaussianScores(prior.branches, slice(None), variance, search.rank)
         self._clusters = [
             GaussianScores(prior.clusters, slice(start, stop), variance, search.rank)

@@ -33,10 +33,10 @@ class Density:
         return cls(constant, 1 / main, (others > 0) / rest)
 
     @property
-    def relief(self) -> Floats:
-        """(..., R): what a squared coordinate adds to the log density, beside lying in the rest."""
+    def precision_gaps(self) -> Floats:
+        """(..., R): half the amount by which each axis's precision is below that of the rest."""
         return np.asarray(0.5 * (self.rest_precision[..., None] - self.precisions))
 
-    def log(self, energies: Floats, relieved: Floats) -> Floats:
-        """From `|y - mu|^2`, and the product of the squared coordinates with `relief`."""
-        return np.asarray(self.constant - 0.5 * self.rest_precision * energies + relieved)
+    def log(self, energies: Floats, projected: Floats) -> Floats:
+        """From `|y - mu|^2`, and the product of the squared coordinates with `precision_gaps`."""
+        return np.asarray(self.constant - 0.5 * self.rest_precision * energies + projected)

@@ -1,10 +1,11 @@
-"""The default engine under white Gaussian noise: propose clusters, smooth their examples, weigh, estimate.
+"""The default engine under white Gaussian noise: the posterior mean under a kernel density of the examples.
 
-In a cluster's own axes, key `z_j` stands for `Normal(a z_j, h)`, with `h = width * lambda` and
+In a cluster's own axes, example `z_j` stands for `Normal(a z_j, h)`, with `h = width * lambda` and
 `a = sqrt(1 - width)`. Width 0 is the paper's estimator and width 1 a Gaussian mixture.
 
-Where values `v_j` differ from the keys, `v = z B + e` is their regression, and a patch with coordinates `c`
-comes back as `(c + (noise / (h + noise)) (sum(w_j a z_j) - c)) B + sum(w_j a e_j)`.
+For training pairs, `z_j` is the degraded patch and `v_j` the clean one, and `v = z B + e` is their
+regression. A patch with coordinates `c` comes back as
+`(c + (noise / (h + noise)) (sum(w_j a z_j) - c)) B + sum(w_j a e_j)`.
 """
 
 import math
@@ -14,24 +15,24 @@ from functools import cached_property
 import numpy as np
 
 from snis_cli.arrays import Floats
-from snis_cli.engine.cluster_search import Proposal, Search
+from snis_cli.engine.cluster_search import ClusterSearch, Search
 from snis_cli.engine.density import Density
 from snis_cli.engine.kernel import LOWEST, moment_values, squared_norms, weigh
 from snis_cli.engine.posterior import Mixture, Posterior
-from snis_cli.index.model import Scale
+from snis_cli.index.model import PatchSet
 from snis_cli.native import clusters as native
 from snis_cli.native import library
 from snis_cli.patches import groups
 from snis_cli.prior.model import Prior
 
 # Of prepared clusters, for one engine. Beyond this they are prepared anew for each tile.
-# Examples that do not recur are seldom weighed beyond a trial, so less is kept of them.
+# Examples that are not redundant are seldom weighed beyond a trial, so less is kept of them.
 CACHE_BYTES, TRIAL_CACHE_BYTES = 200_000_000, 30_000_000
-# Pairs keep their values beside their keys. Of values with more pixels than this, fewer are taken.
-PAIRS_CACHE_BYTES, USUAL_VALUE = 600_000_000, 100
+# Pairs keep their clean patches too. Of those with more pixels than this, fewer are taken.
+PAIRS_CACHE_BYTES, USUAL_PIXELS = 600_000_000, 100
 # Pairs that it takes to learn a cluster's regression; and its ridge, as a share of the noise.
 FEWEST_PAIRS, RIDGE = 1000, 0.01
-# The noises for which an engine keeps its work: enough for the steps of one field.
+# The noises for which an engine keeps its work: enough for the steps of one noise-level map.
 CACHED_NOISES = 10
 # A cluster offers this many examples, times `exp(GROWTH * nats)` for the nats that they must resolve.
 FEWEST_EXAMPLES, GROWTH = 40, 0.7
@@ -46,49 +47,49 @@ class Smoothing:
     negligible: float = 0.03
     """Directions with less variance than this share of the noise's are treated alike."""
 
-    def width_of(self, scale: Scale, cluster: int) -> float:
+    def width_of(self, patch_set: PatchSet, cluster: int) -> float:
         if self.width is not None:
             return self.width
-        novelty = float(scale.novelty[cluster])
+        novelty = float(patch_set.novelty[cluster])
         return max(novelty * (0.25 + 0.5 * novelty), 0.003)
 
 
 GAUSSIANS = Smoothing(width=1)
 
 
-class Guided:
-    """Posterior values from keys. Keeps the clusters that it has prepared, for later calls."""
+class KernelDensity:
+    """Clean patches from degraded ones. Keeps the clusters that it has prepared, for later calls."""
 
     def __init__(self, prior: Prior, search: Search, smoothing: Smoothing) -> None:
         self._prior, self._search, self._smoothing = prior, search, smoothing
         self._forget()
 
     def _forget(self) -> None:
-        self._proposals: dict[float, Proposal] = {}
+        self._proposals: dict[float, ClusterSearch] = {}
         self._prepared: dict[tuple[float, int], _Gaussian | _SmoothedExamples] = {}
-        room = CACHE_BYTES if self._prior.scale.examples_recur else TRIAL_CACHE_BYTES
+        room = CACHE_BYTES if self._prior.patch_set.redundant else TRIAL_CACHE_BYTES
         self._room = PAIRS_CACHE_BYTES if self._prior.clean else room
 
-    def __call__(self, keys: Floats, noise: float) -> Posterior:
+    def __call__(self, degraded: Floats, noise: float) -> Posterior:
         """`noise` is a variance."""
         if (propose := self._proposals.get(noise)) is None:
             if len(self._proposals) >= CACHED_NOISES or self._room < 0:
                 self._forget()
-            propose = self._proposals[noise] = Proposal(self._prior, noise, self._search)
-        candidates = propose(keys)
-        pixels = self._prior.value_side**2
+            propose = self._proposals[noise] = ClusterSearch(self._prior, noise, self._search)
+        candidates = propose(degraded)
+        pixels = self._prior.clean_side**2
         parts = (
             (self._cluster(cluster, noise), candidates.rows[at])
             for cluster, at in groups(candidates.clusters)
         )
         if (code := library.compiled()) and not self._prior.clean:
-            mixer = native.Mixer(code, keys, pixels)
+            mixer = native.Mixer(code, degraded, pixels)
             for part, rows in parts:
                 mixer.add(part.compiled, rows)
             return Posterior(mixer.means, mixer.variances, mixer.log_evidence.astype(np.float32))
-        mixture = Mixture((len(keys), pixels))
+        mixture = Mixture((len(degraded), pixels))
         for part, rows in parts:
-            mixture.add(rows, part.posterior(keys[rows]))
+            mixture.add(rows, part.posterior(degraded[rows]))
         return mixture.posterior()
 
     def _cluster(self, number: int, noise: float) -> "_Gaussian | _SmoothedExamples":
@@ -114,17 +115,17 @@ class _Gaussian:
     bytes = 0
 
     def __init__(self, prior: Prior, number: int, noise: float, smoothing: Smoothing) -> None:
-        clusters, self._values = prior.clusters, prior.values(number)
+        clusters, self._clean_map = prior.clusters, prior.clean_map(number)
         rank = max(int(np.count_nonzero(clusters.variances[number] >= smoothing.negligible * noise)), 1)
         self.mean, self.basis = clusters.means[number], clusters.bases[number, :rank]
         self.spectrum = clusters.variances[number, :rank]
         self.density = Density.of(clusters, number, rank, noise)
-        self._relief = self.density.relief
+        self._precision_gaps = self.density.precision_gaps
         self.kept = self.spectrum * self.density.precisions
         self._rest_kept = max(1 - noise * float(self.density.rest_precision), 0)
-        regression = self._values.regression
+        regression = self._clean_map.regression
         self._readout = None if regression is None else self.basis @ regression
-        # What a unit of variance along each axis of the keys, and along all the rest, is in the values.
+        # What a unit of variance along each degraded axis, and along all the rest, is in the clean patch.
         self.gains = np.ones_like(self.kept) if self._readout is None else squared_norms(self._readout)
         rest_gain = (len(self.mean) if regression is None else np.sum(regression**2)) - self.gains.sum()
         self.variance = noise * float(self.kept @ self.gains + self._rest_kept * rest_gain)
@@ -134,8 +135,16 @@ class _Gaussian:
         return coordinates
 
     def described(self) -> native.Gaussian:
-        density, values = self.density, self._values
-        arrays = self.mean, self.basis, self.kept, self._relief, values.mean, values.regression, self._readout
+        density, values = self.density, self._clean_map
+        arrays = (
+            self.mean,
+            self.basis,
+            self.kept,
+            self._precision_gaps,
+            values.mean,
+            values.regression,
+            self._readout,
+        )
         return native.Gaussian(
             *arrays, float(density.constant), float(density.rest_precision), self._rest_kept, self.variance
         )
@@ -145,28 +154,35 @@ class _Gaussian:
         return native.Cluster(self.described())
 
     def energies(self, coordinates: Floats) -> Floats:
-        """The squared lengths of the values that these coordinates stand for."""
+        """The squared lengths of the clean patches that these coordinates stand for."""
         return squared_norms(coordinates if self._readout is None else coordinates @ self._readout)
 
-    def project(self, keys: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """The keys less the mean, their coordinates, the squares of those, and their log density."""
-        centred = keys - self.mean
+    def project(self, degraded: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """The patches less the mean, their coordinates, the squares of those, and their log density."""
+        centred = degraded - self.mean
         coordinates = centred @ self.basis.T
         squares = coordinates * coordinates
-        return centred, coordinates, squares, self.density.log(squared_norms(centred), squares @ self._relief)
+        return (
+            centred,
+            coordinates,
+            squares,
+            self.density.log(squared_norms(centred), squares @ self._precision_gaps),
+        )
 
     def values(self, estimates: Floats, centred: Floats, coordinates: Floats) -> Floats:
         """From estimated coordinates; directions outside the basis shrink alike. Spoils `centred`."""
         centred *= self._rest_kept
         centred += (estimates - self._rest_kept * coordinates) @ self.basis
-        values = centred if self._values.regression is None else centred @ self._values.regression
-        values += self._values.mean
+        values = centred if self._clean_map.regression is None else centred @ self._clean_map.regression
+        values += self._clean_map.mean
         return values
 
-    def posterior(self, keys: Floats) -> Posterior:
-        centred, coordinates, _, log_evidence = self.project(keys)
+    def posterior(self, degraded: Floats) -> Posterior:
+        centred, coordinates, _, log_evidence = self.project(degraded)
         means = self.values(coordinates * self.kept, centred, coordinates)
-        return Posterior(means, np.full(len(keys), self.variance / means.shape[1], np.float32), log_evidence)
+        return Posterior(
+            means, np.full(len(degraded), self.variance / means.shape[1], np.float32), log_evidence
+        )
 
 
 class _SmoothedExamples:
@@ -176,10 +192,12 @@ class _SmoothedExamples:
         gaussian = self._gaussian = (_Regression if prior.clean else _Gaussian)(
             prior, number, noise, smoothing
         )
-        width = smoothing.width_of(prior.scale, number)
+        width = smoothing.width_of(prior.patch_set, number)
         self._precisions = 1 / (width * gaussian.spectrum + noise)
-        self._pull = noise * self._precisions
-        self._variance = gaussian.variance - noise * float((gaussian.kept - 1 + self._pull) @ gaussian.gains)
+        self._shrinkage = noise * self._precisions
+        self._variance = gaussian.variance - noise * float(
+            (gaussian.kept - 1 + self._shrinkage) @ gaussian.gains
+        )
         # How much narrower the kernel is than the cluster, under this noise: what the examples must resolve.
         nats = 0.5 * float(np.log(self._precisions / gaussian.density.precisions).sum())
         self._log_unseen = math.log(smoothing.unseen + 1e-30)
@@ -190,14 +208,14 @@ class _SmoothedExamples:
 
     def _tabulate(self, prior: Prior, number: int, noise: float, budget: int, width: float) -> None:
         gaussian = self._gaussian
-        corners, shares = prior.scale.members(number, budget)
+        corners, shares = prior.patch_set.members(number, budget)
         # Columns: log weight, the centres `a z_j`, their squared length as the estimate scales them, and 1.
         self._table = np.empty((len(corners), len(gaussian.basis) + 3), np.float32)
-        keys = prior.keys(corners)
-        keys -= gaussian.mean
-        centres = np.matmul(keys, math.sqrt(1 - width) * gaussian.basis.T, out=self._table[:, 1:-2])
+        degraded = prior.degraded(corners)
+        degraded -= gaussian.mean
+        centres = np.matmul(degraded, math.sqrt(1 - width) * gaussian.basis.T, out=self._table[:, 1:-2])
         self._table[:, 0] = np.log(shares) - 0.5 * ((centres * centres) @ self._precisions)
-        self._table[:, -2] = gaussian.energies(centres * self._pull)
+        self._table[:, -2] = gaussian.energies(centres * self._shrinkage)
         self._table[:, -1] = 1
         self.bytes = self._table.nbytes
 
@@ -205,23 +223,29 @@ class _SmoothedExamples:
     def compiled(self) -> native.Cluster:
         sharper = self._precisions - self._gaussian.density.precisions
         examples = native.Examples(
-            self._table, self._precisions, self._pull, sharper, self._variance, self._odds, self._log_unseen
+            self._table,
+            self._precisions,
+            self._shrinkage,
+            sharper,
+            self._variance,
+            self._odds,
+            self._log_unseen,
         )
         return native.Cluster(self._gaussian.described(), examples)
 
     def _weigh(self, queries: Floats) -> tuple[Floats, Floats, Floats]:
-        """The log of the total weight; and the examples' mean pull on the estimate, and its mean energy."""
+        """The log of the total weight; and the mean of the shrunk examples, and their mean energy."""
         log_total, moments = weigh(queries, self._table[:, :-2], self._table[:, 1:])
-        return log_total, moments[:, :-1] * self._pull, moments[:, -1]
+        return log_total, moments[:, :-1] * self._shrinkage, moments[:, -1]
 
-    def posterior(self, keys: Floats) -> Posterior:
+    def posterior(self, degraded: Floats) -> Posterior:
         gaussian = self._gaussian
-        centred, coordinates, squares, log_gaussian = gaussian.project(keys)
-        queries = np.ones((len(keys), len(gaussian.basis) + 1), np.float32)
+        centred, coordinates, squares, log_gaussian = gaussian.project(degraded)
+        queries = np.ones((len(degraded), len(gaussian.basis) + 1), np.float32)
         np.multiply(coordinates, self._precisions, out=queries[:, 1:])
-        log_total, pulled, energies = self._weigh(queries)
-        estimates = pulled + gaussian.estimates(coordinates * (1 - self._pull))
-        variances = np.maximum(energies - gaussian.energies(pulled), 0) + self._variance
+        log_total, shrunk, energies = self._weigh(queries)
+        estimates = shrunk + gaussian.estimates(coordinates * (1 - self._shrinkage))
+        variances = np.maximum(energies - gaussian.energies(shrunk), 0) + self._variance
 
         log_odds = log_total + self._odds - 0.5 * (squares @ (self._precisions - gaussian.density.precisions))
         surplus = np.logaddexp(log_odds, 0)
@@ -234,10 +258,10 @@ class _SmoothedExamples:
 
 
 class _Regression(_Gaussian):
-    """The Gaussian of keys and values together. Its estimates are the values less their mean."""
+    """The joint Gaussian of degraded and clean patches. Its estimates are the clean ones less their mean."""
 
     def fit(self, coordinates: Floats, values: Floats, shares: Floats, noise: float) -> Floats:
-        """Returns what the coordinates leave unexplained of the values."""
+        """Returns what the coordinates leave unexplained of the clean patches."""
         self._mean_value, weighted = shares @ values, coordinates.T * shares
         values = values - self._mean_value
         ridge = np.float32(RIDGE * noise) * np.eye(len(weighted), dtype=np.float32)
@@ -258,22 +282,22 @@ class _Regression(_Gaussian):
 
 
 class _Pairs(_SmoothedExamples):
-    """Examples whose values hold more than their keys show."""
+    """Training pairs, whose clean patches hold more than the degraded ones show."""
 
     def _tabulate(self, prior: Prior, number: int, noise: float, budget: int, width: float) -> None:
         gaussian = self._gaussian
         assert prior.clean is not None and isinstance(gaussian, _Regression)
-        budget = min(budget, budget * USUAL_VALUE // prior.value_side**2)
-        corners, shares = prior.scale.members(number, max(budget, FEWEST_PAIRS))
-        centres = (prior.keys(corners) - gaussian.mean) @ gaussian.basis.T
-        pulls = gaussian.fit(centres, prior.clean.patches(corners, prior.value_side), shares, noise)
-        self._variance = width * gaussian.unexplained + noise * float((1 - self._pull) @ gaussian.gains)
-        pulls += gaussian.estimates(centres * self._pull)
+        budget = min(budget, budget * USUAL_PIXELS // prior.clean_side**2)
+        corners, shares = prior.patch_set.members(number, max(budget, FEWEST_PAIRS))
+        centres = (prior.degraded(corners) - gaussian.mean) @ gaussian.basis.T
+        targets = gaussian.fit(centres, prior.clean.patches(corners, prior.clean_side), shares, noise)
+        self._variance = width * gaussian.unexplained + noise * float((1 - self._shrinkage) @ gaussian.gains)
+        targets += gaussian.estimates(centres * self._shrinkage)
         centres *= math.sqrt(1 - width)
         self._table = np.column_stack([np.log(shares) - 0.5 * (centres**2 @ self._precisions), centres])
-        self._pulls = moment_values(pulls * np.float32(math.sqrt(1 - width)))
-        self.bytes = self._table.nbytes + self._pulls.nbytes
+        self._targets = moment_values(targets * np.float32(math.sqrt(1 - width)))
+        self.bytes = self._table.nbytes + self._targets.nbytes
 
     def _weigh(self, queries: Floats) -> tuple[Floats, Floats, Floats]:
-        log_total, moments = weigh(queries, self._table, self._pulls)
+        log_total, moments = weigh(queries, self._table, self._targets)
         return log_total, moments[:, :-1], moments[:, -1]

@@ -12,12 +12,12 @@ import numpy as np
 from snis_cli.arrays import Bools, Floats, Ints
 from snis_cli.damage.likelihood import Likelihood, observed_features
 from snis_cli.damage.noise import Noise
-from snis_cli.engine.cluster_search import Proposal, Search, best_few
+from snis_cli.engine.cluster_search import ClusterSearch, Search, best_few
 from snis_cli.engine.kde import Smoothing
 from snis_cli.engine.kernel import mean_and_variance
 from snis_cli.engine.masked import LEAST_NOISE, correction, pixel_precisions
 from snis_cli.engine.posterior import Observed, Posterior
-from snis_cli.index.model import MAX_CLUSTERS, Scale
+from snis_cli.index.model import MAX_CLUSTERS, PatchSet
 from snis_cli.native.examples import Distance, ExampleSums, Tabled
 from snis_cli.patches import groups
 from snis_cli.prior.model import Prior
@@ -26,46 +26,46 @@ SOLVER_STEPS = 6
 
 
 @lru_cache(maxsize=MAX_CLUSTERS)
-def _members(scale: Scale, cluster: int, limit: int) -> tuple[Ints, Floats]:
+def _members(patch_set: PatchSet, cluster: int, limit: int) -> tuple[Ints, Floats]:
     """Corners of a cluster's examples, and the logs of their shares of the whole prior."""
-    corners, shares = scale.members(cluster, limit)
-    return corners, np.log(shares * scale.clusters.shares[cluster])
+    corners, shares = patch_set.members(cluster, limit)
+    return corners, np.log(shares * patch_set.clusters.shares[cluster])
 
 
-class Conditioned:
+class MaskedKernelDensity:
     """`pilot_error` is the variance of the pilot about the truth. A user's likelihood is not smoothed."""
 
     def __init__(
         self,
-        scale: Scale,
+        patch_set: PatchSet,
         likelihood: Likelihood,
         pilot_error: float,
         search: Search,
         smoothing: Smoothing = Smoothing(),  # noqa: B008 (frozen)
         correct: bool = True,
     ) -> None:
-        self._scale, self._search = scale, search
-        self._propose = Proposal(Prior.of(scale), pilot_error, search)
-        self._widths = np.array([smoothing.width_of(scale, k) for k in range(len(scale.novelty))])
+        self._patch_set, self._search = patch_set, search
+        self._propose = ClusterSearch(Prior.of(patch_set), pilot_error, search)
+        self._widths = np.array([smoothing.width_of(patch_set, k) for k in range(len(patch_set.novelty))])
         # The kernels as white noise on every pixel, halved since the correction also smooths.
         # One value for all clusters keeps their weights comparable.
         self._kernel_variance = 0.5 * float(
-            np.mean(self._widths * scale.clusters.pixel_variances.mean(axis=1))
+            np.mean(self._widths * patch_set.clusters.pixel_variances.mean(axis=1))
         )
         self._noise = likelihood if isinstance(likelihood, Noise) else None
         self._likelihood = self._noise.widened(self._kernel_variance) if self._noise else likelihood
         self._correct = correct and self._kernel_variance > 0
 
     def __call__(self, observed: Observed) -> Posterior:
-        patches, known, scale = observed.patches, observed.known, self._scale
-        sheet = scale.sheet
-        sums = ExampleSums(sheet.pixels, scale.size, self._in_codes(patches, known))
+        patches, known, patch_set = observed.patches, observed.known, self._patch_set
+        atlas = patch_set.atlas
+        sums = ExampleSums(atlas.pixels, patch_set.size, self._in_codes(patches, known))
         for cluster, rows in self._candidates(observed):
-            sums.add(rows, *_members(scale, cluster, self._search.examples), cluster)
+            sums.add(rows, *_members(patch_set, cluster, self._search.examples), cluster)
         log_evidence, moments = sums.moments()
         means, variances = mean_and_variance(moments)
         posterior = Posterior(
-            sheet.low + sheet.step * means, sheet.step**2 * variances + self._kernel_variance, log_evidence
+            atlas.low + atlas.step * means, atlas.step**2 * variances + self._kernel_variance, log_evidence
         )
         if self._noise and self._correct:
             means = posterior.means
@@ -75,18 +75,18 @@ class Conditioned:
             for cluster, rows in groups(sums.labels):
                 width, misses = float(self._widths[cluster]), patches[rows] - means[rows]
                 means[rows] += correction(
-                    scale.clusters, cluster, width, misses, precisions[rows], SOLVER_STEPS
+                    patch_set.clusters, cluster, width, misses, precisions[rows], SOLVER_STEPS
                 )
         return posterior
 
     def _in_codes(self, patches: Floats, known: Bools | None) -> Tabled | Distance:
-        """The likelihood as a function of the codes in which the sheet holds the examples."""
-        likelihood, sheet = self._likelihood, self._scale.sheet
+        """The likelihood as a function of the codes in which the atlas holds the examples."""
+        likelihood, atlas = self._likelihood, self._patch_set.atlas
         if known is not None and isinstance(likelihood, Noise) and not likelihood.counts_photons:
-            precision = -2 * float(likelihood.bias(np.array(sheet.step)))
-            return Distance((patches - sheet.low) / sheet.step, known, precision)
+            precision = -2 * float(likelihood.bias(np.array(atlas.step)))
+            return Distance((patches - atlas.low) / atlas.step, known, precision)
         queries = observed_features(likelihood, patches, known)[:, :-1]
-        tables, bias = list(likelihood.parameters(sheet.levels)), likelihood.bias(sheet.levels)
+        tables, bias = list(likelihood.parameters(atlas.levels)), likelihood.bias(atlas.levels)
         return (
             Tabled(queries, np.array(tables), bias)
             if known is None
@@ -98,7 +98,7 @@ class Conditioned:
         pilot = observed.patches if observed.pilot is None else observed.pilot
         found = self._propose(pilot)
         pairs = found.clusters * len(pilot) + found.rows
-        if observed.known is not None and self._scale.examples_recur:
+        if observed.known is not None and self._patch_set.redundant:
             # A pilot leads back to its own mistakes, so the known pixels get a say of their own.
             scores = self._independent_scores(observed.patches, observed.known)
             own = best_few(scores, self._search.clusters - 1 or 1, self._search.gap)
@@ -108,7 +108,7 @@ class Conditioned:
 
     def _independent_scores(self, patches: Floats, known: Bools) -> Floats:
         """Each cluster's log density of the known pixels, as if they were independent."""
-        clusters = self._scale.clusters
+        clusters = self._patch_set.clusters
         variances = (
             clusters.pixel_variances
             + LEAST_NOISE

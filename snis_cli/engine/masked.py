@@ -4,9 +4,9 @@ import numpy as np
 
 from snis_cli.arrays import Floats
 from snis_cli.damage.noise import Noise
-from snis_cli.engine.cluster_search import Proposal, Search
+from snis_cli.engine.cluster_search import ClusterSearch, Search
 from snis_cli.engine.posterior import Observed, Posterior
-from snis_cli.index.model import Gaussians, Scale
+from snis_cli.index.model import Gaussians, PatchSet
 from snis_cli.native.solve import solve_masked
 from snis_cli.patches import groups
 from snis_cli.prior.model import Prior
@@ -61,13 +61,13 @@ class MaskedGaussians:
 
     STEPS = 12
 
-    def __init__(self, scale: Scale, noise: Noise, pilot_error: float, search: Search) -> None:
-        self._scale, self._noise = scale, noise
-        self._propose = Proposal(Prior.of(scale), pilot_error, search)
+    def __init__(self, patch_set: PatchSet, noise: Noise, pilot_error: float, search: Search) -> None:
+        self._patch_set, self._noise = patch_set, noise
+        self._propose = ClusterSearch(Prior.of(patch_set), pilot_error, search)
 
     def __call__(self, observed: Observed) -> Posterior:
         pilot = observed.patches if observed.pilot is None else observed.pilot
-        found, clusters = self._propose(pilot), self._scale.clusters
+        found, clusters = self._propose(pilot), self._patch_set.clusters
         chosen = found.clusters[found.places == 0]
         # The cluster gives the shape and the pilot the brightness, which then holds far from known pixels.
         means = clusters.means[chosen]

@@ -19,7 +19,7 @@ class Observed:
     """An earlier estimate of the same patches."""
     positions: Ints | None = None
     """Where each patch lies in its plane. Random draws follow from this, and so not from the tiling."""
-    field: Floats | None = None
+    noise_map: Floats | None = None
     """(P,), the factor on the noise's standard deviation at each patch."""
 
 

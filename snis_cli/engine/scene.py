@@ -21,15 +21,15 @@ class SmoothScene(Smooth):
     """Takes keys of `size`, and returns the scene under them, which has `factor` times the side."""
 
     def __init__(self, operator: Operator, size: int, whitening: Whitening | None) -> None:
-        keys, cross, scene = _covariances(operator, size)
+        degraded, cross, scene = _covariances(operator, size)
         seen = np.eye(size * size) if whitening is None else whitening.forward.astype(np.float64)
-        keys, cross, flat = seen @ keys @ seen, seen @ cross, seen.sum(axis=0)
+        degraded, cross, flat = seen @ degraded @ seen, seen @ cross, seen.sum(axis=0)
         # Any brightness is as likely, so the scene is measured from that of the keys.
         level, brightness = flat / (flat @ flat), np.outer(flat, flat) / (flat @ flat)
-        scene += level @ keys @ level - 2 * (level @ cross).mean()
-        cross -= (keys @ level)[:, None]
+        scene += level @ degraded @ level - 2 * (level @ cross).mean()
+        cross -= (degraded @ level)[:, None]
         shape = np.eye(size * size) - brightness
-        spectrum, axes = np.linalg.eigh(shape @ keys @ shape - brightness)
+        spectrum, axes = np.linalg.eigh(shape @ degraded @ shape - brightness)
         spectrum = spectrum[1:].clip(1e-9)
         readout = np.vstack(
             [np.full(cross.shape[1], axes[:, 0] @ level), axes.T[1:] @ cross / spectrum[:, None]]
@@ -40,9 +40,9 @@ class SmoothScene(Smooth):
         self._constant = math.log(2 * math.pi / (flat @ flat)) / 2 - math.log(len(CONTRASTS))
         self._lost = (CONTRASTS**2 * max(scene - spectrum @ self._gains[1:], 0)).astype(np.float32)
 
-    def __call__(self, keys: Floats, noise: float) -> Posterior:
-        posterior = super().__call__(keys, noise)
-        posterior.variances[...] += self._lost @ self._weigh(keys @ self._axes, noise)[1]
+    def __call__(self, degraded: Floats, noise: float) -> Posterior:
+        posterior = super().__call__(degraded, noise)
+        posterior.variances[...] += self._lost @ self._weigh(degraded @ self._axes, noise)[1]
         return posterior
 
 

@@ -28,7 +28,7 @@ def _shape_covariance(size: int) -> Floats:
 
 
 class Smooth:
-    """Takes keys under white Gaussian noise. Any brightness between black and white is as likely."""
+    """Takes patches under white Gaussian noise. Any brightness between black and white is as likely."""
 
     def __init__(self, size: int, whitening: Whitening | None = None) -> None:
         seen = np.eye(size * size) if whitening is None else whitening.forward.astype(np.float64)
@@ -49,24 +49,24 @@ class Smooth:
         scores += self._constant - 0.5 * np.log(totals).sum(axis=1, keepdims=True)
         return softmax(scores, axis=0)
 
-    def log_evidence(self, keys: Floats, noise: float) -> Floats:
-        return self._weigh(keys @ self._axes, noise)[0]
+    def log_evidence(self, degraded: Floats, noise: float) -> Floats:
+        return self._weigh(degraded @ self._axes, noise)[0]
 
-    def __call__(self, keys: Floats, noise: float) -> Posterior:
+    def __call__(self, degraded: Floats, noise: float) -> Posterior:
         """`noise` is a variance."""
-        coordinates = keys @ self._axes
+        coordinates = degraded @ self._axes
         log_evidence, shares = self._weigh(coordinates, noise)
         kept = shares.T @ (self._variances / (self._variances + noise))
         coordinates[:, 1:] *= kept
         variances = noise * (self._gains[0] + kept @ self._gains[1:])
         return Posterior(coordinates @ self._readout, variances, log_evidence)
 
-    def mix_into(self, posterior: Posterior, keys: Floats, noise: float) -> Posterior:
+    def mix_into(self, posterior: Posterior, degraded: Floats, noise: float) -> Posterior:
         """Add a little of this prior to the one that gave `posterior`, in place."""
-        log_evidence = self.log_evidence(keys, noise) + math.log(FALLBACK_SHARE)
+        log_evidence = self.log_evidence(degraded, noise) + math.log(FALLBACK_SHARE)
         rows = np.flatnonzero(log_evidence - posterior.log_evidence > NEGLIGIBLE_ODDS)
         if len(rows):
-            own, mixture = self(keys[rows], noise), Mixture(posterior.means[rows].shape)
+            own, mixture = self(degraded[rows], noise), Mixture(posterior.means[rows].shape)
             parts = posterior.means, posterior.variances, posterior.log_evidence
             mixture.add(slice(None), Posterior(*(part[rows] for part in parts)))
             mixture.add(slice(None), Posterior(own.means, own.variances, log_evidence[rows]))

@@ -1,4 +1,4 @@
-"""Where the pieces of the example images lie in the sheet."""
+"""Where the pieces of the example images lie in the atlas."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ def within_one_crop(numbers: Ints, side: int) -> Bools:
 
 @dataclass(frozen=True, eq=False)
 class Crops:
-    """C rectangles of `Sheet.codes` that do not overlap. Every example lies within one."""
+    """C rectangles of `Atlas.codes` that do not overlap. Every example lies within one."""
 
     boxes: Ints
     """(C, 4): top, left, height and width."""
@@ -49,7 +49,7 @@ class Crops:
     places: Ints
     """(C, 2): the row and column of its top left pixel in that image, or UNKNOWN."""
     holes: Ints
-    """Flat positions in the sheet of the pixels within crops that had no value. No example covers one."""
+    """Flat positions in the atlas of the pixels within crops that had no value. No example covers one."""
 
     def __len__(self) -> int:
         return len(self.boxes)
@@ -59,7 +59,7 @@ class Crops:
         return slice(top, top + height), slice(left, left + width)
 
     def numbers(self, shape: tuple[int, ...]) -> Ints:
-        """For each pixel of a sheet of this shape, its crop, or -1 for none."""
+        """For each pixel of an atlas of this shape, its crop, or -1 for none."""
         numbers = np.full(shape, -1, np.int32)
         for crop in range(len(self)):
             numbers[self.window(crop)] = crop

@@ -21,18 +21,18 @@ def describe(index: Index) -> dict[str, Any]:
         "images": index.images,
         "white": index.white,
         "clustering": index.clustering,
-        "augmented": index.sheet.augmented,
+        "augmented": index.atlas.augmented,
         "seed": index.seed,
         **_making(index),
         "scales": [
             {
-                "patch_size": scale.size,
-                "patches": len(scale.corners),
-                "clusters": len(scale.novelty),
-                "smallest_cluster": int(np.diff(scale.cluster_starts).min()),
-                "largest_cluster": int(np.diff(scale.cluster_starts).max()),
+                "patch_size": patch_set.size,
+                "patches": len(patch_set.corners),
+                "clusters": len(patch_set.novelty),
+                "smallest_cluster": int(np.diff(patch_set.cluster_starts).min()),
+                "largest_cluster": int(np.diff(patch_set.cluster_starts).max()),
             }
-            for scale in index.scales
+            for patch_set in index.patch_sets
         ],
     }
 
@@ -43,10 +43,10 @@ def _making(index: Index) -> dict[str, Any]:
     if provenance.rounds.any():
         noisy = len(np.unique(provenance.digests[provenance.rounds > 0], axis=0))
         facts |= {"made_from": "noisy", "noisy_images": noisy, "rounds": int(provenance.rounds.max())}
-    if index.twins is not None:
+    if index.degraded is not None:
         facts |= {
             "made_from": "pairs",
-            "twin_white": index.twin_white,
+            "twin_white": index.degraded_white,
             "shifted_twins": int(provenance.shifts.any(axis=1).sum()),
             "largest_shift": int(np.abs(provenance.shifts).max(initial=0)),
         }
@@ -59,7 +59,7 @@ def evident_noise(index: Index) -> float | None:
     No branch of noisy examples is quiet along any axis, and the quietest has about the same variance
     along all but its first few. A texture's variance keeps falling.
     """
-    variances = index.scales[0].branches.variances
+    variances = index.patch_sets[0].branches.variances
     early, late = (variances[:, variances.shape[1] * eighths // 8] for eighths in (2, 7))
     plain = late.min() > PLAIN_NOISE**2 and (early < FLAT_SPECTRUM * late).any()
     return float(np.sqrt(np.median(late)) * index.white) if plain else None
@@ -68,31 +68,35 @@ def evident_noise(index: Index) -> float | None:
 def verify(index: Index) -> None:
     """Beyond the digest that opening checks: examples lie in crops, and their Gaussians describe them."""
     numbers = index.crop_numbers
-    for scale in index.scales:
+    for patch_set in index.patch_sets:
         first, last = (
-            numbers[scale.corners],
-            numbers[scale.corners + (scale.size - 1) * (index.sheet.codes.shape[1] + 1)],
+            numbers[patch_set.corners],
+            numbers[patch_set.corners + (patch_set.size - 1) * (index.atlas.codes.shape[1] + 1)],
         )
         if first.min() < 0 or (first != last).any():
-            raise SnisError(f"an example of size {scale.size} lies in no one crop; {REBUILD}")
-        for cluster, (mean, basis) in enumerate(zip(scale.clusters.means, scale.clusters.bases, strict=True)):
-            corners, shares = scale.members(cluster, FITTED_EXAMPLES)
-            centred = np.allclose(shares @ scale.patches(corners), mean, atol=2e-3)
+            raise SnisError(f"an example of size {patch_set.size} lies in no one crop; {REBUILD}")
+        for cluster, (mean, basis) in enumerate(
+            zip(patch_set.clusters.means, patch_set.clusters.bases, strict=True)
+        ):
+            corners, shares = patch_set.members(cluster, FITTED_EXAMPLES)
+            centred = np.allclose(shares @ patch_set.patches(corners), mean, atol=2e-3)
             if not centred or not np.allclose(basis @ basis.T, np.eye(len(basis)), atol=2e-3):
                 raise SnisError(
-                    f"cluster {cluster} of size {scale.size} does not match its examples; {REBUILD}"
+                    f"cluster {cluster} of size {patch_set.size} does not match its examples; {REBUILD}"
                 )
 
 
 def atlas(index: Index) -> Array:
     """Each cluster's mean and then a few of its examples, from the commonest cluster down, size by size."""
     bands = []
-    for scale in index.scales:
-        zoom, cells = max(1, 24 // scale.size), []
-        for cluster in np.argsort(-scale.clusters.shares, kind="stable"):
-            corners = np.resize(scale.members(cluster, SHOWN_EXAMPLES)[0], SHOWN_EXAMPLES)
-            patches = np.vstack([scale.clusters.means[cluster], scale.patches(corners)])
-            squares = patches.reshape(-1, scale.size, scale.size).repeat(zoom, axis=1).repeat(zoom, axis=2)
+    for patch_set in index.patch_sets:
+        zoom, cells = max(1, 24 // patch_set.size), []
+        for cluster in np.argsort(-patch_set.clusters.shares, kind="stable"):
+            corners = np.resize(patch_set.members(cluster, SHOWN_EXAMPLES)[0], SHOWN_EXAMPLES)
+            patches = np.vstack([patch_set.clusters.means[cluster], patch_set.patches(corners)])
+            squares = (
+                patches.reshape(-1, patch_set.size, patch_set.size).repeat(zoom, axis=1).repeat(zoom, axis=2)
+            )
             strip = np.hstack(list(np.pad(squares, ((0, 0), (0, 0), (0, 1)), constant_values=0.5)))
             cells.append(np.pad(strip, 3, constant_values=0.5))
         per_row = ATLAS_WIDTH // cells[0].shape[1]

@@ -17,7 +17,7 @@ from snis_cli.patches import groups
 def recover_crops(
     shape: tuple[int, ...], augmented: bool, examples: Sequence[tuple[int, Ints, Floats]]
 ) -> Crops:
-    """`examples` holds the size, the corners and the weights of each scale."""
+    """`examples` holds the size, the corners and the weights of each patch set."""
     starts = [_unturned(corners, size, shape) if augmented else corners for size, corners, _ in examples]
     # The side of the largest example that starts at each pixel.
     sides = np.zeros(shape, np.uint8)

@@ -19,12 +19,12 @@ MAX_CLUSTERS = 4096
 MAX_PATCHES = 50_000_000
 # A cluster's Gaussian is fitted to this many of its first examples.
 FITTED_EXAMPLES = 20_000
-# Examples recur if their gap ratio is below this.
-RECURRING = 0.72
+# Examples are redundant if their nearest-neighbour distance ratio, `nn_ratio`, is below this.
+REDUNDANT = 0.72
 
 
 @dataclass(frozen=True, eq=False)
-class Sheet:
+class Atlas:
     """The example images, packed into one picture: far smaller than their patches."""
 
     codes: Array
@@ -35,7 +35,7 @@ class Sheet:
     """Whether the examples include the picture's eight turns and mirror images."""
 
     @classmethod
-    def of(cls, values: Floats, augmented: bool = False) -> "Sheet":
+    def of(cls, values: Floats, augmented: bool = False) -> "Atlas":
         """`values` in 8 bits where that loses nothing, else in 16. NaN becomes the lowest value."""
         known = np.isfinite(values)
         values = np.where(known, values, values[known].min())
@@ -96,10 +96,10 @@ class Gaussians:
 
 
 @dataclass(frozen=True, eq=False)
-class Scale:
+class PatchSet:
     """The examples of one patch size, in clusters; neighbouring clusters form a branch."""
 
-    sheet: Sheet
+    atlas: Atlas
     size: int
     corners: Ints
     """(N,), cluster by cluster, shuffled so that any first part of a cluster is a fair sample."""
@@ -113,15 +113,15 @@ class Scale:
     branches: Gaussians
     novelty: Floats
     """(K,), the share of a cluster's variance that lies between an unseen patch and its nearest example."""
-    gap_ratio: float
+    nn_ratio: float
     """The squared distance to that nearest example, relative to a decoy's with the same statistics."""
-    gap_ratios: Floats | None = None
-    """(K,), the same for each cluster, where it was recorded: `gap_ratio` is their median."""
+    nn_ratios: Floats | None = None
+    """(K,), the same for each cluster, where it was recorded: `nn_ratio` is their median."""
 
     @property
-    def examples_recur(self) -> bool:
+    def redundant(self) -> bool:
         """Whether the examples know more about each other than their clusters' Gaussians do."""
-        return self.gap_ratio < RECURRING
+        return self.nn_ratio < REDUNDANT
 
     def members(self, cluster: int, limit: int | None = None) -> tuple[Ints, Floats]:
         """Corners of up to `limit` examples of a cluster, and their shares of it."""
@@ -129,7 +129,7 @@ class Scale:
         weights = self.weights[start:stop]
         return self.corners[start:stop][:limit], sample_shares(weights, limit)
 
-    def restricted(self, kept: Bools) -> "Scale | None":
+    def restricted(self, kept: Bools) -> "PatchSet | None":
         """With only these examples, if any. Clusters keep their Gaussians, or go if they are empty."""
         counts = np.add.reduceat(kept, self.cluster_starts[:-1], dtype=np.intp)
         left = counts > 0
@@ -145,11 +145,11 @@ class Scale:
             branch_starts=np.cumsum([0, *in_branch[in_branch > 0]]),
             branches=self.branches.restricted(in_branch > 0),
             novelty=self.novelty[left],
-            gap_ratios=None if self.gap_ratios is None else self.gap_ratios[left],
+            nn_ratios=None if self.nn_ratios is None else self.nn_ratios[left],
         )
 
     def patches(self, corners: Ints) -> Floats:
-        return self.sheet.patches(corners, self.size)
+        return self.atlas.patches(corners, self.size)
 
 
 def sample_shares(weights: Floats, limit: int | None) -> Floats:
@@ -168,7 +168,7 @@ def sample_shares(weights: Floats, limit: int | None) -> Floats:
 class Index:
     """Clean examples, clustered at one or more patch sizes. Make one with `build_index`."""
 
-    scales: tuple[Scale, ...]
+    patch_sets: tuple[PatchSet, ...]
     """By rising patch size."""
     white: float
     """The value, in the examples' own units, that stands for white."""
@@ -178,37 +178,39 @@ class Index:
     recorded_crops: Crops | None = None
     """Read them as `crops`."""
     provenance: Provenance = UNRECORDED
-    twins: Sheet | None = None
-    """The damaged twins, pixel for pixel where `sheet` has the clean images: corners serve both."""
-    twin_white: float | None = None
-    """The value in the twins' own units that is 1 in `twins`: their full scale, however grey their paper."""
+    degraded: Atlas | None = None
+    """The degraded images of training pairs, where `atlas` has the clean ones: corners serve both."""
+    degraded_white: float | None = None
+    """The value in their own units that is 1 in `degraded`: their full scale, however grey the page."""
     format: int = FORMAT
     """Of the file that it came from."""
     left_out: bool = False
     """Whether it was learnt from the very images that it will serve, less each one's own examples."""
 
     @property
-    def sheet(self) -> Sheet:
-        return self.scales[0].sheet
+    def atlas(self) -> Atlas:
+        return self.patch_sets[0].atlas
 
     @cached_property
     def crops(self) -> Crops:
         if self.recorded_crops is not None:
             return self.recorded_crops
-        examples = [(scale.size, scale.corners, scale.weights) for scale in self.scales]
-        return recover_crops(self.sheet.codes.shape, self.sheet.augmented, examples)
+        examples = [(patch_set.size, patch_set.corners, patch_set.weights) for patch_set in self.patch_sets]
+        return recover_crops(self.atlas.codes.shape, self.atlas.augmented, examples)
 
     @cached_property
     def crop_numbers(self) -> Ints:
-        """For each pixel of `sheet.pixels`, flat, its crop or -1."""
-        numbers = self.crops.numbers(self.sheet.codes.shape)
-        return (all_orientations(numbers) if self.sheet.augmented else numbers).ravel()
+        """For each pixel of `atlas.pixels`, flat, its crop or -1."""
+        numbers = self.crops.numbers(self.atlas.codes.shape)
+        return (all_orientations(numbers) if self.atlas.augmented else numbers).ravel()
 
     def of_crops(self, kept: Bools) -> "Index | None":
         """With only the examples that lie in these crops, if there are any."""
-        scales = (scale.restricted(kept[self.crop_numbers[scale.corners]]) for scale in self.scales)
-        left = tuple(filter(None, scales))
-        return replace(self, scales=left, recorded_crops=self.crops) if left else None
+        patch_sets = (
+            patch_set.restricted(kept[self.crop_numbers[patch_set.corners]]) for patch_set in self.patch_sets
+        )
+        left = tuple(filter(None, patch_sets))
+        return replace(self, patch_sets=left, recorded_crops=self.crops) if left else None
 
     def without_sources(self, sources: tuple[int, ...]) -> "Index | None":
         """Less the examples that were learnt from these noisy images; None if that leaves none."""
@@ -218,14 +220,14 @@ class Index:
         return replace(others, left_out=True) if others else None
 
     def map_crops(
-        self, function: Callable[[Floats], Floats], reach: int = 0, sheet: Sheet | None = None
+        self, function: Callable[[Floats], Floats], reach: int = 0, atlas: Atlas | None = None
     ) -> Floats:
-        """A plane like `sheet.pixels`, so for the same corners, with `function` of each crop in its place.
+        """A plane like `atlas.pixels`, so for the same corners, with `function` of each crop in its place.
 
         `function` gets a crop's values with `reach` more on every side, and returns as many. Those
         are its image's own where the index has them, and else mirrored. It sees each orientation of
-        an augmented index in turn. `sheet` may be another of the same layout, such as `twins`.
+        an augmented index in turn. `atlas` may be another of the same layout, such as `degraded`.
         """
-        sheet = sheet or self.sheet
-        values, orientations = sheet.values(), range(8 if sheet.augmented else 1)
+        atlas = atlas or self.atlas
+        values, orientations = atlas.values(), range(8 if atlas.augmented else 1)
         return np.concatenate([self.crops.mapped(values, function, reach, each) for each in orientations])

@@ -28,11 +28,11 @@ class Provenance:
     """One row for each of the S images that crops name as their source."""
 
     digests: Array
-    """(S, DIGEST_BYTES) uint8: `digest_of` the image as it was given, with its twin if it has one."""
+    """(S, DIGEST_BYTES) uint8: `digest_of` the image as it was given, with any degraded copy."""
     rounds: Ints
     """(S,): 0 for a clean image; for a noisy one, the rounds in which its example was learnt."""
     shifts: Ints
-    """(S, 2): how many pixels down and to the right the twin's scene lay."""
+    """(S, 2): how many pixels down and to the right the degraded copy's scene lay."""
     grown: bool = False
     """Whether another index was among the inputs."""
 

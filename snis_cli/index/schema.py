@@ -12,10 +12,10 @@ from snis_cli.index.model import (
     MAX_CLUSTERS,
     MAX_PATCH_SIZE,
     MAX_SIZES,
+    Atlas,
     Gaussians,
     Index,
-    Scale,
-    Sheet,
+    PatchSet,
 )
 from snis_cli.index.provenance import DIGEST_BYTES, UNRECORDED, Provenance
 
@@ -26,12 +26,12 @@ INT32 = 2**31 - 1
 
 
 def to_arrays(index: Index) -> tuple[dict[str, Any], dict[str, Array]]:
-    sheet, crops, provenance = index.sheet, index.crops, index.provenance
+    atlas, crops, provenance = index.atlas, index.crops, index.provenance
     facts = {
-        "patch_sizes": [scale.size for scale in index.scales],
-        "low": sheet.low,
-        "step": sheet.step,
-        "augmented": sheet.augmented,
+        "patch_sizes": [patch_set.size for patch_set in index.patch_sets],
+        "low": atlas.low,
+        "step": atlas.step,
+        "augmented": atlas.augmented,
         "white": index.white,
         "images": index.images,
         "clustering": index.clustering,
@@ -39,7 +39,7 @@ def to_arrays(index: Index) -> tuple[dict[str, Any], dict[str, Array]]:
         "grown": provenance.grown,
     }
     arrays = {
-        "sheet": sheet.codes,
+        "sheet": atlas.codes,
         "crops": np.column_stack([crops.boxes, crops.owned, crops.sources, crops.places]).astype("<i4"),
         "crop_weights": crops.weights.astype("<f4"),
     }
@@ -49,25 +49,29 @@ def to_arrays(index: Index) -> tuple[dict[str, Any], dict[str, Array]]:
     if len(provenance.rounds):
         arrays["sources"] = np.column_stack([provenance.rounds, provenance.shifts]).astype("<i4")
         arrays["source_digests"] = provenance.digests
-    if index.twins is not None:
-        facts["twins"] = {"low": index.twins.low, "step": index.twins.step, "white": index.twin_white}
-        arrays["twins"] = index.twins.codes
-    for scale in index.scales:
-        parts = {
-            "corners": scale.corners.astype("<u4"),
-            "weights": scale.weights.astype("<f4"),
-            "novelty": scale.novelty.astype("<f4"),
-            "gap_ratio": np.array([scale.gap_ratio], "<f4"),
-            "cluster_starts": scale.cluster_starts.astype("<u4"),
-            "branch_starts": scale.branch_starts.astype("<u4"),
+    if index.degraded is not None:
+        facts["twins"] = {
+            "low": index.degraded.low,
+            "step": index.degraded.step,
+            "white": index.degraded_white,
         }
-        if scale.gap_ratios is not None:
-            parts["gap_ratios"] = scale.gap_ratios.astype("<f4")
-        for level, gaussians in (("cluster", scale.clusters), ("branch", scale.branches)):
+        arrays["twins"] = index.degraded.codes
+    for patch_set in index.patch_sets:
+        parts = {
+            "corners": patch_set.corners.astype("<u4"),
+            "weights": patch_set.weights.astype("<f4"),
+            "novelty": patch_set.novelty.astype("<f4"),
+            "gap_ratio": np.array([patch_set.nn_ratio], "<f4"),
+            "cluster_starts": patch_set.cluster_starts.astype("<u4"),
+            "branch_starts": patch_set.branch_starts.astype("<u4"),
+        }
+        if patch_set.nn_ratios is not None:
+            parts["gap_ratios"] = patch_set.nn_ratios.astype("<f4")
+        for level, gaussians in (("cluster", patch_set.clusters), ("branch", patch_set.branches)):
             for name in ("shares", "means", "variances", "remainders"):
                 parts[f"{level}_{name}"] = getattr(gaussians, name).astype("<f4")
             parts[f"{level}_bases"] = np.round(gaussians.bases * AXIS_UNIT).astype("<i2")
-        arrays |= {f"p{scale.size}_{name}": array for name, array in parts.items()}
+        arrays |= {f"p{patch_set.size}_{name}": array for name, array in parts.items()}
     return facts, arrays
 
 
@@ -83,13 +87,13 @@ def _axes(stored: Array) -> Floats:
 def from_arrays(facts: dict[str, Any], arrays: dict[str, Array], version: int = FORMAT) -> Index:
     """Raises ValueError, KeyError or TypeError for anything that `to_arrays` could not have made."""
     sizes = [int(size) for size in facts["patch_sizes"]]
-    sheet = _sheet(arrays["sheet"], facts, bool(facts["augmented"]))
+    atlas = _atlas(arrays["sheet"], facts, bool(facts["augmented"]))
     _require(0 < len(sizes) <= MAX_SIZES and sizes == sorted(set(sizes)), "patch sizes")
     _require(sizes[0] >= 2 and sizes[-1] <= MAX_PATCH_SIZE, "patch sizes")
     _require(facts["clustering"] in ("cem", "kmeans"), "clustering")
-    scales = tuple(_scale(sheet, size, arrays) for size in sizes)
+    patch_sets = tuple(_patch_set(atlas, size, arrays) for size in sizes)
     index = Index(
-        scales, float(facts["white"]), int(facts["images"]), facts["clustering"], int(facts["seed"])
+        patch_sets, float(facts["white"]), int(facts["images"]), facts["clustering"], int(facts["seed"])
     )
     if version == 1:
         return replace(index, format=1)
@@ -97,9 +101,9 @@ def from_arrays(facts: dict[str, Any], arrays: dict[str, Array], version: int = 
     index = replace(index, recorded_crops=_crops(arrays, len(provenance.rounds)), provenance=provenance)
     if "twins" not in facts:
         return index
-    _require(arrays["twins"].shape == sheet.codes.shape, "twins")
-    twins = _sheet(arrays["twins"], facts["twins"], sheet.augmented)
-    return replace(index, twins=twins, twin_white=float(facts["twins"]["white"]))
+    _require(arrays["twins"].shape == atlas.codes.shape, "twins")
+    degraded = _atlas(arrays["twins"], facts["twins"], atlas.augmented)
+    return replace(index, degraded=degraded, degraded_white=float(facts["twins"]["white"]))
 
 
 def _require(condition: object, what: str) -> None:
@@ -112,13 +116,13 @@ def _checked(array: Array, name: str, shape: tuple[int, ...], low: float, high: 
     return array
 
 
-def _sheet(codes: Array, levels: dict[str, Any], augmented: bool) -> Sheet:
-    sheet = Sheet(codes.copy(), float(levels["low"]), float(levels["step"]), augmented)
+def _atlas(codes: Array, levels: dict[str, Any], augmented: bool) -> Atlas:
+    atlas = Atlas(codes.copy(), float(levels["low"]), float(levels["step"]), augmented)
     _require(codes.ndim == 2 and codes.dtype.kind == "u" and codes.itemsize <= 2, "sheet")
     _require(not augmented or codes.shape[0] == codes.shape[1], "sheet")
-    _require(sheet.step > 0 and -16 < sheet.low <= sheet.low + sheet.step * int(codes.max()) < 16, "levels")
-    _require(sheet.step < 16 and 0 < levels["white"] < np.inf, "levels")
-    return sheet
+    _require(atlas.step > 0 and -16 < atlas.low <= atlas.low + atlas.step * int(codes.max()) < 16, "levels")
+    _require(atlas.step < 16 and 0 < levels["white"] < np.inf, "levels")
+    return atlas
 
 
 def _provenance(arrays: dict[str, Array], grown: bool) -> Provenance:
@@ -132,11 +136,11 @@ def _provenance(arrays: dict[str, Array], grown: bool) -> Provenance:
 
 
 def _crops(arrays: dict[str, Array], sources: int) -> Crops:
-    sheet, count = arrays["sheet"], len(arrays["crops"])
+    atlas, count = arrays["sheet"], len(arrays["crops"])
     table = _checked(arrays["crops"], "crops", (count, 9), UNKNOWN, INT32).astype(np.intp)
     holes = arrays.get("holes", np.zeros(0))
     if "holes" in arrays:
-        _checked(holes, "holes", (len(holes),), 0, sheet.size - 1)
+        _checked(holes, "holes", (len(holes),), 0, atlas.size - 1)
     crops = Crops(
         boxes=table[:, :4],
         owned=table[:, 4:6],
@@ -146,14 +150,14 @@ def _crops(arrays: dict[str, Array], sources: int) -> Crops:
         holes=holes.astype(np.intp),
     )
     starts, sides = crops.boxes[:, :2], crops.boxes[:, 2:]
-    _require(starts.min() >= 0 and (starts + sides <= sheet.shape).all(), "crops")
+    _require(starts.min() >= 0 and (starts + sides <= atlas.shape).all(), "crops")
     _require(crops.owned.min() > 0 and (crops.owned <= sides).all(), "crops")
-    _require(sides.prod(axis=1).sum() <= sheet.size and crops.sources.max() < sources, "crops")
+    _require(sides.prod(axis=1).sum() <= atlas.size and crops.sources.max() < sources, "crops")
     _require(((crops.places == UNKNOWN) == (crops.sources == UNKNOWN)[:, None]).all(), "crops")
     return crops
 
 
-def _scale(sheet: Sheet, size: int, arrays: dict[str, Array]) -> Scale:
+def _patch_set(atlas: Atlas, size: int, arrays: dict[str, Array]) -> PatchSet:
     def part(name: str, shape: tuple[int, ...], low: float, high: float = LARGEST) -> Array:
         return _checked(arrays[f"p{size}_{name}"], name, shape, low, high)
 
@@ -175,14 +179,14 @@ def _scale(sheet: Sheet, size: int, arrays: dict[str, Array]) -> Scale:
             floats(f"{level}_remainders", (count,), 0),
         )
 
-    count, width = len(arrays[f"p{size}_corners"]), sheet.codes.shape[1]
-    last_corner = sheet.codes.size * (8 if sheet.augmented else 1) - (size - 1) * width - size
+    count, width = len(arrays[f"p{size}_corners"]), atlas.codes.shape[1]
+    last_corner = atlas.codes.size * (8 if atlas.augmented else 1) - (size - 1) * width - size
     cluster_starts = starts("cluster_starts", count)
     clusters = len(cluster_starts) - 1
     _require(clusters <= MAX_CLUSTERS, "number of clusters")
     branch_starts = starts("branch_starts", clusters)
-    return Scale(
-        sheet=sheet,
+    return PatchSet(
+        atlas=atlas,
         size=size,
         corners=part("corners", (count,), 0, last_corner).astype(np.uint32),
         weights=floats("weights", (count,), 1e-6, 1e18),
@@ -191,6 +195,6 @@ def _scale(sheet: Sheet, size: int, arrays: dict[str, Array]) -> Scale:
         branch_starts=branch_starts,
         branches=gaussians("branch", len(branch_starts) - 1),
         novelty=floats("novelty", (clusters,), 0, 1),
-        gap_ratio=float(floats("gap_ratio", (1,), 0)[0]),
-        gap_ratios=floats("gap_ratios", (clusters,), 0) if f"p{size}_gap_ratios" in arrays else None,
+        nn_ratio=float(floats("gap_ratio", (1,), 0)[0]),
+        nn_ratios=floats("gap_ratios", (clusters,), 0) if f"p{size}_gap_ratios" in arrays else None,
     )

@@ -11,16 +11,16 @@ from snis_cli.native import library
 
 @dataclass(frozen=True)
 class Gaussian:
-    """A cluster's R main directions in keys of D pixels, and how values of V pixels follow from them."""
+    """A cluster's R main directions in degraded patches of D pixels, and the map to clean ones of V."""
 
     mean: Floats
     basis: Floats
     """(R, D)"""
     kept: Floats
-    relief: Floats
-    value_mean: Floats
+    precision_gaps: Floats
+    clean_mean: Floats
     regression: Floats | None
-    """(D, V), or None where the values are the keys."""
+    """(D, V), or None where the two are the same."""
     readout: Floats | None
     """`basis @ regression`"""
     constant: float
@@ -34,7 +34,7 @@ class Examples:
     table: Floats
     """(N, R + 3): log weight, centre, squared length, 1."""
     precisions: Floats
-    pull: Floats
+    shrinkage: Floats
     sharper: Floats
     """By how much `precisions` exceed the Gaussian's."""
     example_variance: float
@@ -44,7 +44,7 @@ class Examples:
 
 class Cluster(ctypes.Structure):
     _fields_ = library.fields(
-        "mean basis kept relief value_mean regression readout table precisions pull sharper",
+        "mean basis kept precision_gaps clean_mean regression readout table precisions shrinkage sharper",
         "pixels values rank examples",
         "constant rest_precision rest_kept variance example_variance odds log_unseen",
     )
@@ -52,10 +52,10 @@ class Cluster(ctypes.Structure):
     def __init__(self, gaussian: Gaussian, examples: Examples | None = None) -> None:
         rank, pixels = gaussian.basis.shape
         count = len(examples.table) if examples else 0
-        super().__init__(pixels=pixels, values=len(gaussian.value_mean), rank=rank, examples=count)
+        super().__init__(pixels=pixels, values=len(gaussian.clean_mean), rank=rank, examples=count)
         self._arrays = []
         for name, value in (vars(gaussian) | (vars(examples) if examples else {})).items():
-            if name in ("kept", "relief", "precisions", "pull", "sharper"):
+            if name in ("kept", "precision_gaps", "precisions", "shrinkage", "sharper"):
                 value = np.concatenate([value, _PADDING])
             if isinstance(value, np.ndarray):
                 self._arrays.append(library.floats(value))
@@ -68,22 +68,24 @@ _PADDING = np.zeros(library.LANES, np.float32)
 
 
 class Mixer(ctypes.Structure):
-    """The posterior of `keys`, gathered from one cluster after another."""
+    """The posterior of the `degraded` patches, gathered from one cluster after another."""
 
-    _fields_ = library.fields("keys_at means_at variances_at log_evidence_at")
+    _fields_ = library.fields("degraded_at means_at variances_at log_evidence_at")
 
-    def __init__(self, code: ctypes.CDLL, keys: Floats, values: int) -> None:
-        self._code, self._keys = code, library.floats(keys)
+    def __init__(self, code: ctypes.CDLL, degraded: Floats, values: int) -> None:
+        self._code, self._degraded = code, library.floats(degraded)
         self.means, self.variances = (
-            np.zeros((len(keys), values), np.float32),
-            np.zeros(len(keys), np.float32),
+            np.zeros((len(degraded), values), np.float32),
+            np.zeros(len(degraded), np.float32),
         )
-        self.log_evidence = np.full(len(keys), -np.inf)
+        self.log_evidence = np.full(len(degraded), -np.inf)
         super().__init__(
-            *(a.ctypes.data for a in (self._keys, self.means, self.variances, self.log_evidence))
+            *(a.ctypes.data for a in (self._degraded, self.means, self.variances, self.log_evidence))
         )
 
     def add(self, cluster: Cluster, rows: Ints) -> None:
-        if (cluster.pixels, cluster.values) != (self._keys.shape[1], self.means.shape[1]):
+        if (cluster.pixels, cluster.values) != (self._degraded.shape[1], self.means.shape[1]):
             raise ValueError("the cluster is of another patch size")
-        library.call(self._code.add_cluster, self, cluster, library.places(rows, len(self._keys)), len(rows))
+        library.call(
+            self._code.add_cluster, self, cluster, library.places(rows, len(self._degraded)), len(rows)
+        )

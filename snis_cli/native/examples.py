@@ -1,4 +1,4 @@
-"""Weigh examples by a likelihood, straight from the integer codes of the sheet that holds them.
+"""Weigh examples by a likelihood, straight from the integer codes of the atlas that holds them.
 
 A function of a pixel's value is then a table, so nothing has to be prepared for each example.
 """
@@ -23,7 +23,7 @@ class Tabled:
     queries: Floats
     """(P, F * D)"""
     tables: Floats
-    """(F, L), with a value for every code in the sheet."""
+    """(F, L), with a value for every code in the atlas."""
     bias: Floats | None = None
 
 
@@ -39,7 +39,7 @@ class Distance:
 class _Task(ctypes.Structure):
     _fields_ = library.fields(
         "codes queries tables bias known known_counts highest sums best labels",
-        "code_bytes sheet_width side levels table_count sums_step",
+        "code_bytes atlas_width side levels table_count sums_step",
         "precision",
     )
 
@@ -61,7 +61,7 @@ class ExampleSums:
 
     def _described(self) -> _Task:
         given, codes = self._likelihood, self._codes
-        task = _Task(code_bytes=codes.itemsize, sheet_width=codes.shape[1], side=self._side)
+        task = _Task(code_bytes=codes.itemsize, atlas_width=codes.shape[1], side=self._side)
         arrays = {"codes": codes, "highest": self._highest, "sums": self._sums, "labels": self.labels}
         arrays["best"] = self._best
         if isinstance(given, Tabled):

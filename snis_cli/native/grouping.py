@@ -1,4 +1,4 @@
-"""How patches are grouped and filtered, and where the groups start."""
+"""One step of NL-Bayes: how patches are grouped and filtered, and where the groups start."""
 
 from dataclasses import dataclass, replace
 
@@ -32,10 +32,10 @@ class Grouping:
     """With `from_noisy`, the variance that is half kept, over the largest that noise alone would show."""
     sharpenings: int = 2
     """With `from_noisy`, each makes that threshold half as steep again."""
-    doubt: float = 8.0
-    """A filter of gain g leaves the variance g (1 + doubt g): the more directions a group varies in, the
-    more of them its few members miss."""
-    least_doubt: float = 1.3
+    variance_growth: float = 8.0
+    """A filter of gain g leaves the variance g (1 + variance_growth g): the more directions a group varies
+    in, the more of them its few members miss."""
+    mean_variance: float = 1.3
     """The variance of a group's mean, over that of independent members: they overlap, and share noise."""
     taper: float = 0.45
     """The deviation of the bell that weighs a patch's pixels, as a share of its side."""

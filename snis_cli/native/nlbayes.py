@@ -21,7 +21,7 @@ SLACK_ROWS, SLACK_PIXELS = 8, 32
 
 _POINTERS = ("noisy", "pilot", "guide", "sigmas", "taper", "anchors", "sums", "weights", "variances")
 _COUNTS = ("members", "from_noisy", "sharpenings")
-_FACTORS = ("noise_factor", "noisy_mean_share", "threshold", "doubt", "least_doubt")
+_FACTORS = ("noise_factor", "noisy_mean_share", "threshold", "variance_growth", "mean_variance")
 
 
 class _Task(ctypes.Structure):

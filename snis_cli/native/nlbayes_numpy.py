@@ -29,7 +29,9 @@ def filter_groups(
         else:
             estimates, gains = _wiener(noisy[places] / sigma, pilot[places] / sigma, grouping)
         variance = (
-            np.minimum(gains * (1 + grouping.doubt * gains) + grouping.least_doubt / len(members), 1)
+            np.minimum(
+                gains * (1 + grouping.variance_growth * gains) + grouping.mean_variance / len(members), 1
+            )
             * sigma**2
         )
         weight = 1 / (1 + gains.sum())

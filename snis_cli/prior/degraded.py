@@ -1,7 +1,7 @@
-"""The examples as an operator, and the damage that their twins show, would leave them.
+"""The examples as an operator, and the damage that training pairs show, would leave them.
 
-Whole images are damaged, so that a key sees what spills in from outside it. Each key stays in the cluster
-of its clean patch, which restores as well as clustering the keys does and takes a fraction of the time.
+Whole images are damaged, so that a patch sees what spills in from outside it. Each degraded patch stays in
+the cluster of its clean one, which restores as well as clustering anew and takes a fraction of the time.
 """
 
 from dataclasses import dataclass, replace
@@ -14,17 +14,17 @@ from snis_cli.arrays import Array, Bools, Floats, Ints
 from snis_cli.damage.operator import Operator
 from snis_cli.index.building.gaussians import diagonalised, joined, moments, pooled
 from snis_cli.index.crops import all_orientations, within_one_crop
-from snis_cli.index.model import Index, Scale, Sheet, sample_shares
+from snis_cli.index.model import Atlas, Index, PatchSet, sample_shares
 from snis_cli.patches import extract, window_sums
 
-# Keys of each cluster to which its Gaussian is fitted; and so many serve to compare operators.
+# Examples of each cluster to which its Gaussian is fitted; and so many serve to compare operators.
 FITTED, SKETCHED = 2000, 250
 # The side of the patches that a diagnosis looks at.
 DIAGNOSED_SIZE = 8
 
 
 @dataclass(frozen=True, eq=False)
-class SampledSheet(Sheet):
+class SampledAtlas(Atlas):
     """Each code is the pixel whose block starts there, so a patch takes one in `factor` each way."""
 
     factor: int = 1
@@ -48,11 +48,11 @@ class SampledSheet(Sheet):
 
 
 @lru_cache(maxsize=1)
-def damaged_sheet(index: Index, operator: Operator) -> SampledSheet:
-    """Laid out as `index.sheet.pixels` is, so that corners serve both."""
-    source, blur, factor = index.twins or index.sheet, replace(operator, factor=1), operator.factor
+def degraded_atlas(index: Index, operator: Operator) -> SampledAtlas:
+    """Laid out as `index.atlas.pixels` is, so that corners serve both."""
+    source, blur, factor = index.degraded or index.atlas, replace(operator, factor=1), operator.factor
     if operator.is_identity:
-        return SampledSheet(source.pixels, source.low, source.step, False)
+        return SampledAtlas(source.pixels, source.low, source.step, False)
 
     def blurred(crop: Floats) -> Floats:
         return np.pad(blur.forward(crop), blur.reach)
@@ -65,51 +65,51 @@ def damaged_sheet(index: Index, operator: Operator) -> SampledSheet:
     if factor > 1:
         plane, turned = all_orientations(plane) if turned else plane, False
         plane = window_sums(np.pad(plane, (0, factor - 1), "edge"), factor) / factor**2
-    sheet = Sheet.of(plane, turned)
-    return SampledSheet(sheet.pixels, sheet.low, sheet.step, False, factor)
+    atlas = Atlas.of(plane, turned)
+    return SampledAtlas(atlas.pixels, atlas.low, atlas.step, False, factor)
 
 
 @lru_cache(maxsize=2)
-def keys_of(index: Index, operator: Operator, size: int) -> Scale | None:
-    """Damaged examples of `size`, whose clean values have `factor` times that side and the same corners.
+def degraded_examples(index: Index, operator: Operator, size: int) -> PatchSet | None:
+    """Damaged examples of `size`, whose clean patches have `factor` times that side and the same corners.
 
     None if the example images are too small for them.
     """
-    return _keys(index, operator, size, None)
+    return _degraded(index, operator, size, None)
 
 
 @lru_cache(maxsize=16)
-def seen_index(index: Index, operator: Operator) -> Index:
+def degraded_index(index: Index, operator: Operator) -> Index:
     """A small index of the damaged examples, against which a damaged image can be diagnosed."""
     for size in range(DIAGNOSED_SIZE, 1, -1):
-        if keys := _keys(index, operator, size, SKETCHED):
-            return replace(index, scales=(keys,), white=index.twin_white or index.white)
+        if degraded := _degraded(index, operator, size, SKETCHED):
+            return replace(index, patch_sets=(degraded,), white=index.degraded_white or index.white)
     return index
 
 
-def _keys(index: Index, operator: Operator, size: int, limit: int | None) -> Scale | None:
+def _degraded(index: Index, operator: Operator, size: int, limit: int | None) -> PatchSet | None:
     side = size * operator.factor
-    scale = min(index.scales, key=lambda scale: abs(scale.size - side))
-    sheet, whole = damaged_sheet(index, operator), _whole_patches(index, side)
-    shift = (scale.size - side) // 2 * (sheet.codes.shape[1] + 1)
+    patch_set = min(index.patch_sets, key=lambda patch_set: abs(patch_set.size - side))
+    atlas, whole = degraded_atlas(index, operator), _whole_patches(index, side)
+    shift = (patch_set.size - side) // 2 * (atlas.codes.shape[1] + 1)
     members, summaries, kept = [], [], []
-    for cluster, share in enumerate(scale.clusters.shares):
-        corners, weights = scale.members(cluster, limit)
+    for cluster, share in enumerate(patch_set.clusters.shares):
+        corners, weights = patch_set.members(cluster, limit)
         corners = corners.astype(np.intp) + shift
         inside = whole.take(corners, mode="clip") & (corners >= 0)
         if inside.any():
             corners, weights = corners[inside], weights[inside]
             shares = sample_shares(weights, FITTED)
-            summaries.append(moments(float(share), sheet.patches(corners[:FITTED], size), shares))
+            summaries.append(moments(float(share), atlas.patches(corners[:FITTED], size), shares))
             members.append((corners, weights))
             kept.append(cluster)
     if not kept:
         return None
-    branch_starts = np.unique(np.searchsorted(kept, scale.branch_starts))
+    branch_starts = np.unique(np.searchsorted(kept, patch_set.branch_starts))
     branches = [pooled(summaries[start:stop]) for start, stop in pairwise(branch_starts)]
     corners, weights = map(np.concatenate, zip(*members, strict=True))
-    return Scale(
-        sheet,
+    return PatchSet(
+        atlas,
         size,
         corners,
         weights,
@@ -117,17 +117,17 @@ def _keys(index: Index, operator: Operator, size: int, limit: int | None) -> Sca
         joined([diagonalised(summaries)]),
         branch_starts,
         joined([diagonalised(branches)]),
-        scale.novelty[kept],
-        scale.gap_ratio,
+        patch_set.novelty[kept],
+        patch_set.nn_ratio,
     )
 
 
 @lru_cache(maxsize=2)
 def _whole_patches(index: Index, side: int) -> Bools:
-    """For each flat place in `sheet.pixels`, whether a patch that starts there lies in one crop."""
-    numbers = index.crops.numbers(index.sheet.codes.shape)
+    """For each flat place in `atlas.pixels`, whether a patch that starts there lies in one crop."""
+    numbers = index.crops.numbers(index.atlas.codes.shape)
     if side > min(numbers.shape):
         return np.zeros(1, bool)
     whole = within_one_crop(numbers, side)
-    planes = all_orientations(whole).reshape(8, *whole.shape) if index.sheet.augmented else whole[None]
+    planes = all_orientations(whole).reshape(8, *whole.shape) if index.atlas.augmented else whole[None]
     return np.pad(planes, ((0, 0), (0, side - 1), (0, side - 1))).ravel()

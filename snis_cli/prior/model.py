@@ -9,7 +9,7 @@ import numpy as np
 from snis_cli.arrays import Floats, Ints
 from snis_cli.damage.spectrum import Spectrum, Whitening
 from snis_cli.damage.stabilise import Stabiliser
-from snis_cli.index.model import Gaussians, Scale, Sheet
+from snis_cli.index.model import Atlas, Gaussians, PatchSet
 
 # Examples of each cluster on which its Gaussian is measured again.
 REMEASURED = 200
@@ -18,98 +18,102 @@ WHITENED_RANK = 48
 
 
 @dataclass(frozen=True)
-class Values:
-    """How a cluster's patches come back from its keys: `mean + (key - mean key) @ regression`."""
+class CleanMap:
+    """A cluster's clean patch from a degraded one `y`: `mean + (y - mean y) @ regression`."""
 
     mean: Floats
     regression: Floats | None = None
-    """None where the values are the keys."""
+    """None where the two are the same."""
 
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """For each cluster: keys, the examples as they would be seen, and values, as they should come back."""
+    """For each cluster: degraded patches, as they would be observed, and clean ones, as they come back."""
 
-    scale: Scale
-    """The examples, before any whitening: the values too, unless there is a `clean`."""
+    patch_set: PatchSet
+    """The examples, before any whitening: the clean patches too, unless there is a `clean`."""
     clusters: Gaussians
-    """Of the keys."""
+    """Of the degraded patches."""
     branches: Gaussians
     whitening: Whitening | None = None
-    clean: Sheet | None = None
-    """Where the values lie, at the same corners, if `scale` holds damaged examples."""
+    clean: Atlas | None = None
+    """Where the clean patches lie, at the same corners, if `patch_set` holds damaged examples."""
     factor: int = 1
-    """A value has this many times the side of its key."""
+    """A clean patch has this many times the side of its degraded one."""
 
     @classmethod
-    def of(cls, scale: Scale) -> "Prior":
-        """With the examples as their own keys."""
-        return cls(scale, scale.clusters, scale.branches)
+    def of(cls, patch_set: PatchSet) -> "Prior":
+        """With the examples as they are."""
+        return cls(patch_set, patch_set.clusters, patch_set.branches)
 
-    def keys_of(self, patches: Floats) -> Floats:
+    def whitened(self, patches: Floats) -> Floats:
         return patches if self.whitening is None else patches @ self.whitening.forward
 
-    def keys(self, corners: Ints) -> Floats:
-        return self.keys_of(self.scale.patches(corners))
+    def degraded(self, corners: Ints) -> Floats:
+        return self.whitened(self.patch_set.patches(corners))
 
     @property
-    def value_side(self) -> int:
-        return self.scale.size * self.factor
+    def clean_side(self) -> int:
+        return self.patch_set.size * self.factor
 
-    def values(self, cluster: int) -> Values:
-        return Values(self.scale.clusters.means[cluster], self.whitening.inverse if self.whitening else None)
+    def clean_map(self, cluster: int) -> CleanMap:
+        return CleanMap(
+            self.patch_set.clusters.means[cluster], self.whitening.inverse if self.whitening else None
+        )
 
 
 @lru_cache(maxsize=8)
-def seen_through(scale: Scale, stabiliser: Stabiliser | None, spectrum: Spectrum) -> Prior:
-    """The prior for an image whose noise was made even by `stabiliser`, and has this spectrum."""
-    # A curve bends the tones no more than they differ between examples that do not recur.
-    if stabiliser and (scale.examples_recur or not stabiliser.noise.curve):
-        scale = _remeasured(scale, _stabilised(scale.sheet, stabiliser))
-    if whitening := spectrum.whitening(scale.size):
-        clusters, branches = (_whitened(each, whitening.forward) for each in (scale.clusters, scale.branches))
-        return Prior(scale, clusters, branches, whitening)
-    return Prior.of(scale)
+def seen_through(patch_set: PatchSet, stabiliser: Stabiliser | None, spectrum: Spectrum) -> Prior:
+    """The prior for an image whose noise was stabilised by `stabiliser`, and has this spectrum."""
+    # A noise-level function bends the tones no more than they differ between examples that are not redundant.
+    if stabiliser and (patch_set.redundant or not stabiliser.noise.curve):
+        patch_set = _remeasured(patch_set, _stabilised(patch_set.atlas, stabiliser))
+    if whitening := spectrum.whitening(patch_set.size):
+        clusters, branches = (
+            _whitened(each, whitening.forward) for each in (patch_set.clusters, patch_set.branches)
+        )
+        return Prior(patch_set, clusters, branches, whitening)
+    return Prior.of(patch_set)
 
 
 @lru_cache(maxsize=1)
 def paired(
-    keys: Scale, clean: Sheet, factor: int, stabiliser: Stabiliser | None, spectrum: Spectrum
+    degraded: PatchSet, clean: Atlas, factor: int, stabiliser: Stabiliser | None, spectrum: Spectrum
 ) -> Prior:
     """The same for damaged examples, which come back as the `clean` ones at the same corners."""
     values = _stabilised(clean, stabiliser) if stabiliser else clean
-    return replace(seen_through(keys, stabiliser, spectrum), clean=values, factor=factor)
+    return replace(seen_through(degraded, stabiliser, spectrum), clean=values, factor=factor)
 
 
 @lru_cache(maxsize=1)
-def _stabilised(sheet: Sheet, stabiliser: Stabiliser) -> Sheet:
-    levels = stabiliser.clean(sheet.levels)
+def _stabilised(atlas: Atlas, stabiliser: Stabiliser) -> Atlas:
+    levels = stabiliser.clean(atlas.levels)
     low, step = float(levels.min()), float(np.ptp(levels)) / 65535 or 1.0
-    codes = np.round((levels - low) / step).astype(np.uint16)[sheet.codes]
-    return replace(sheet, codes=codes, low=low, step=step)
+    codes = np.round((levels - low) / step).astype(np.uint16)[atlas.codes]
+    return replace(atlas, codes=codes, low=low, step=step)
 
 
-def _remeasured(scale: Scale, sheet: Sheet) -> Scale:
-    """`scale` on a sheet with other grey levels. The axes are kept; the rest is measured again."""
+def _remeasured(patch_set: PatchSet, atlas: Atlas) -> PatchSet:
+    """`patch_set` on an atlas with other grey levels. The axes are kept; the rest is measured again."""
 
     def sampled(limit: int) -> list[tuple[Floats, ...]]:
-        members = (scale.members(cluster, limit) for cluster in range(len(scale.novelty)))
+        members = (patch_set.members(cluster, limit) for cluster in range(len(patch_set.novelty)))
         return [
             (corners, shares * share)
-            for (corners, shares), share in zip(members, scale.clusters.shares, strict=True)
+            for (corners, shares), share in zip(members, patch_set.clusters.shares, strict=True)
         ]
 
     few = sampled(REMEASURED // 4)
     pooled = [
         tuple(np.concatenate(part) for part in zip(*few[start:stop], strict=True))
-        for start, stop in pairwise(scale.branch_starts)
+        for start, stop in pairwise(patch_set.branch_starts)
     ]
 
     def measured(gaussians: Gaussians, members: list[tuple[Floats, ...]]) -> Gaussians:
         means, variances = np.empty_like(gaussians.means), np.empty_like(gaussians.variances)
         totals = np.empty_like(gaussians.remainders)
         for number, (corners, weights) in enumerate(members):
-            patches, shares = sheet.patches(corners, scale.size), weights / weights.sum()
+            patches, shares = atlas.patches(corners, patch_set.size), weights / weights.sum()
             means[number] = shares @ patches
             patches -= means[number]
             variances[number] = shares @ (patches @ gaussians.bases[number].T) ** 2
@@ -121,8 +125,11 @@ def _remeasured(scale: Scale, sheet: Sheet) -> Scale:
             gaussians.shares, means, gaussians.bases[rows, order], variances[rows, order], remainders
         )
 
-    clusters, branches = measured(scale.clusters, sampled(REMEASURED)), measured(scale.branches, pooled)
-    return replace(scale, sheet=sheet, clusters=clusters, branches=branches)
+    clusters, branches = (
+        measured(patch_set.clusters, sampled(REMEASURED)),
+        measured(patch_set.branches, pooled),
+    )
+    return replace(patch_set, atlas=atlas, clusters=clusters, branches=branches)
 
 
 def _whitened(gaussians: Gaussians, whiten: Floats) -> Gaussians:

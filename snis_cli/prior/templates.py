@@ -9,7 +9,7 @@ import numpy as np
 from snis_cli.arrays import Array, Floats, Ints
 from snis_cli.damage.spectrum import Spectrum
 from snis_cli.damage.stabilise import Stabiliser
-from snis_cli.index.model import RECURRING, Index
+from snis_cli.index.model import REDUNDANT, Index
 from snis_cli.patches import extract
 from snis_cli.prior.warp import LOBES, Geometry, phases
 
@@ -31,12 +31,12 @@ class Templates:
     table: Floats
     """A row for each: its pixels as the image's noise would have them seen, and half their squared length."""
 
-    def distances(self, keys: Floats) -> Floats:
-        """The squared distance from each of `keys` to its nearest template."""
-        queries = np.pad(keys, ((0, 0), (0, 1)), constant_values=-1)
-        blocks = np.array_split(self.table, len(self.table) * len(keys) // BLOCK_PRODUCTS + 1)
+    def distances(self, degraded: Floats) -> Floats:
+        """The squared distance from each `degraded` patch to its nearest template."""
+        queries = np.pad(degraded, ((0, 0), (0, 1)), constant_values=-1)
+        blocks = np.array_split(self.table, len(self.table) * len(degraded) // BLOCK_PRODUCTS + 1)
         closest = np.max([(queries @ block.T).max(axis=1) for block in blocks], axis=0)
-        return np.asarray(np.vecdot(keys, keys) - 2 * closest)
+        return np.asarray(np.vecdot(degraded, degraded) - 2 * closest)
 
 
 @lru_cache(maxsize=24)
@@ -44,16 +44,16 @@ def templates(
     index: Index, shape: Shape, geometry: Geometry, stabiliser: Stabiliser | None, spectrum: Spectrum
 ) -> Templates:
     codes = np.rot90(_codes(index, shape, replace(geometry, turns=0)), geometry.turns, axes=(1, 2))
-    levels = np.linspace(index.sheet.low, index.sheet.levels[-1], CODES, dtype=np.float32)
-    keys = (stabiliser.clean(levels) if stabiliser else levels).take(codes).reshape(len(codes), -1)
+    levels = np.linspace(index.atlas.low, index.atlas.levels[-1], CODES, dtype=np.float32)
+    degraded = (stabiliser.clean(levels) if stabiliser else levels).take(codes).reshape(len(codes), -1)
     if whitening := spectrum.whitening(shape.side):
-        keys = keys @ whitening.forward
-    return Templates(np.column_stack([keys, np.vecdot(keys, keys) / 2]))
+        degraded = degraded @ whitening.forward
+    return Templates(np.column_stack([degraded, np.vecdot(degraded, degraded) / 2]))
 
 
 @lru_cache(maxsize=48)
 def _codes(index: Index, shape: Shape, geometry: Geometry) -> Array:
-    side, pixels = shape.side, index.sheet.pixels
+    side, pixels = shape.side, index.atlas.pixels
     if geometry.resampled:
         # Only the outermost pixels miss their last lobe.
         across = shape.side * np.abs(geometry.matrix[0]).sum() / geometry.size**2
@@ -61,7 +61,7 @@ def _codes(index: Index, shape: Shape, geometry: Geometry) -> Array:
     if min(pixels.shape) < side:
         pixels = np.pad(pixels, (0, side), mode="symmetric")
     starts = (_centres(index, shape.count) - side // 2).clip(0, np.subtract(pixels.shape, side))
-    gain, parts = (CODES - 1) / max(len(index.sheet.levels) - 1, 1), []
+    gain, parts = (CODES - 1) / max(len(index.atlas.levels) - 1, 1), []
     for corners, shift in zip(
         np.array_split(starts @ (pixels.shape[1], 1), PHASES), phases(PHASES), strict=True
     ):
@@ -76,18 +76,20 @@ def _codes(index: Index, shape: Shape, geometry: Geometry) -> Array:
 @lru_cache(maxsize=2)
 def _centres(index: Index, count: int) -> Ints:
     """(about `count`, 2), from each cluster by its number of distinct examples and their contrast."""
-    scale, width = index.scales[0], index.sheet.codes.shape[1]
-    clusters, sizes = scale.clusters, np.diff(scale.cluster_starts)
+    patch_set, width = index.patch_sets[0], index.atlas.codes.shape[1]
+    clusters, sizes = patch_set.clusters, np.diff(patch_set.cluster_starts)
     # A cluster's first axis is mostly brightness.
-    contrast = np.sqrt(clusters.means.var(axis=1) + clusters.variances[:, 1:].sum(axis=1) / scale.size**2)
-    if scale.gap_ratios is not None:
-        # In an index of two kinds, only the kind that recurs can match.
-        contrast *= np.where(scale.gap_ratios < RECURRING, 1, 0.05)
+    contrast = np.sqrt(clusters.means.var(axis=1) + clusters.variances[:, 1:].sum(axis=1) / patch_set.size**2)
+    if patch_set.nn_ratios is not None:
+        # In an index of two kinds, only the redundant kind can match.
+        contrast *= np.where(patch_set.nn_ratios < REDUNDANT, 1, 0.05)
     wanted = np.cumsum(sizes * (contrast + 1e-6))
     taken = np.minimum(np.diff(np.rint(count * wanted / wanted[-1]), prepend=0).astype(np.intp), sizes)
-    rows = np.arange(taken.sum()) + np.repeat(scale.cluster_starts[:-1] - (np.cumsum(taken) - taken), taken)
-    corners = np.random.default_rng(0).permutation(scale.corners[rows]).astype(np.intp)
-    return np.column_stack(np.divmod(corners + scale.size // 2 * (width + 1), width))
+    rows = np.arange(taken.sum()) + np.repeat(
+        patch_set.cluster_starts[:-1] - (np.cumsum(taken) - taken), taken
+    )
+    corners = np.random.default_rng(0).permutation(patch_set.corners[rows]).astype(np.intp)
+    return np.column_stack(np.divmod(corners + patch_set.size // 2 * (width + 1), width))
 
 
 def _interpolation(source: int, side: int, geometry: Geometry, shift: Floats) -> Floats:

@@ -14,9 +14,9 @@ import numpy as np
 from snis_cli.arrays import Floats, Ints
 from snis_cli.index.building.collect import Collection, pack
 from snis_cli.index.building.select import Selection
-from snis_cli.index.building.tree import ScaleBuilder
+from snis_cli.index.building.tree import PatchSetBuilder
 from snis_cli.index.crops import UNKNOWN, Crops, oriented
-from snis_cli.index.model import Gaussians, Index, Scale, Sheet
+from snis_cli.index.model import Atlas, Gaussians, Index, PatchSet
 from snis_cli.index.provenance import UNRECORDED
 
 # The crops are copied at up to this many phases, as far as this many pixels allow.
@@ -69,40 +69,42 @@ def phases(count: int) -> Floats:
 
 
 def moved(index: Index, geometry: Geometry) -> Index:
-    """`index` itself if the geometry asks for nothing. Twins do not move, and are left behind."""
+    """`index` itself if the geometry asks for nothing. Degraded copies are left behind."""
     with _moving:
         if geometry.resampled:
             index = _resampled(index, replace(geometry, turns=0, phases=True))
         # An augmented index holds its own turns.
-        return _turned(index, geometry.turns) if geometry.turns and not index.sheet.augmented else index
+        return _turned(index, geometry.turns) if geometry.turns and not index.atlas.augmented else index
 
 
 @lru_cache(maxsize=3)
 def _turned(index: Index, turns: int) -> Index:
     """Exact: the same pixels and Gaussians in another order."""
-    shape = index.sheet.codes.shape
-    sheet = replace(index.sheet, codes=np.ascontiguousarray(np.rot90(index.sheet.codes, turns)))
+    shape = index.atlas.codes.shape
+    atlas = replace(index.atlas, codes=np.ascontiguousarray(np.rot90(index.atlas.codes, turns)))
 
-    def scale_turned(scale: Scale) -> Scale:
-        order = np.rot90(np.arange(scale.size**2).reshape(scale.size, -1), turns).ravel()
+    def set_turned(patch_set: PatchSet) -> PatchSet:
+        order = np.rot90(np.arange(patch_set.size**2).reshape(patch_set.size, -1), turns).ravel()
 
         def gaussians(each: Gaussians) -> Gaussians:
             return replace(each, means=each.means.take(order, axis=1), bases=each.bases.take(order, axis=2))
 
         rows, columns, _, _ = _oriented(
-            (*np.divmod(scale.corners, shape[1]), scale.size, scale.size), shape, turns
+            (*np.divmod(patch_set.corners, shape[1]), patch_set.size, patch_set.size), shape, turns
         )
         return replace(
-            scale,
-            sheet=sheet,
-            corners=rows * sheet.codes.shape[1] + columns,
-            clusters=gaussians(scale.clusters),
-            branches=gaussians(scale.branches),
+            patch_set,
+            atlas=atlas,
+            corners=rows * atlas.codes.shape[1] + columns,
+            clusters=gaussians(patch_set.clusters),
+            branches=gaussians(patch_set.branches),
         )
 
     boxes = np.column_stack(_oriented(tuple(index.crops.boxes.T), shape, turns))
     crops = _unplaced(boxes, index.crops.weights, index.crops.sources)
-    return replace(index, scales=tuple(map(scale_turned, index.scales)), recorded_crops=crops, twins=None)
+    return replace(
+        index, patch_sets=tuple(map(set_turned, index.patch_sets)), recorded_crops=crops, degraded=None
+    )
 
 
 def _oriented(box: tuple[Ints | int, ...], shape: tuple[int, ...], orientation: int) -> tuple[Ints, ...]:
@@ -127,9 +129,9 @@ class _Copies:
 
     collection: Collection
     centres: Floats
-    """(copies, crops, 2): where in the new sheet each crop's centre lies."""
+    """(copies, crops, 2): where in the new atlas each crop's centre lies."""
     origins: Floats
-    """(crops, 2): where it lay in `sheet.pixels`."""
+    """(crops, 2): where it lay in `atlas.pixels`."""
     slots: Ints
     """(orientations, crops of the index): its number here."""
 
@@ -138,10 +140,10 @@ class _Copies:
 def _resampled(index: Index, geometry: Geometry) -> Index:
     rng = np.random.default_rng(index.seed)
     # Patches that are made smaller, or skewed, take in more than their example.
-    largest = index.scales[-1].size
+    largest = index.patch_sets[-1].size
     reach = LOBES + max(math.ceil(largest * (np.abs(geometry.matrix[0]).sum() / geometry.size**2 - 1) / 2), 0)
     areas = (index.crops.boxes[:, 2:] + 2 * reach).prod(axis=1) * geometry.size**2
-    areas *= 8 if index.sheet.augmented else 1
+    areas *= 8 if index.atlas.augmented else 1
     order = rng.permutation(len(areas))
     chosen = order[: max(np.count_nonzero(np.cumsum(areas[order]) <= MOST_PIXELS), 1)]
     source = index.of_crops(np.isin(np.arange(len(areas)), chosen))
@@ -150,19 +152,21 @@ def _resampled(index: Index, geometry: Geometry) -> Index:
     count = int(np.clip(MOST_PIXELS / areas[chosen].sum(), 1, MOST_COPIES))
     copies = _copies(index, chosen, count, geometry, reach)
 
-    def scale_moved(size: int) -> Scale:
+    def set_moved(size: int) -> PatchSet:
         # The clusters that knew about as much of the scene as a patch now shows.
-        parent = min(source.scales, key=lambda scale: abs(math.log(scale.size * geometry.size / size)))
+        parent = min(
+            source.patch_sets, key=lambda patch_set: abs(math.log(patch_set.size * geometry.size / size))
+        )
         selection, tree = _children(index, parent, size, copies, geometry, rng)
-        return ScaleBuilder(copies.collection, selection, index.clustering, index.seed).measure(tree)
+        return PatchSetBuilder(copies.collection, selection, index.clustering, index.seed).measure(tree)
 
-    scales = tuple(scale_moved(scale.size) for scale in index.scales)
-    return replace(index, scales=scales, recorded_crops=copies.collection.crops, twins=None)
+    patch_sets = tuple(set_moved(patch_set.size) for patch_set in index.patch_sets)
+    return replace(index, patch_sets=patch_sets, recorded_crops=copies.collection.crops, degraded=None)
 
 
 def _copies(index: Index, chosen: Ints, count: int, geometry: Geometry, reach: int) -> _Copies:
-    values, crops, shape = index.sheet.values(), index.crops, index.sheet.codes.shape
-    orientations = 8 if index.sheet.augmented else 1
+    values, crops, shape = index.atlas.values(), index.crops, index.atlas.codes.shape
+    orientations = 8 if index.atlas.augmented else 1
     slots = np.full((orientations, len(crops)), -1)
     slots[:, chosen] = np.arange(orientations * len(chosen)).reshape(orientations, -1)
     shifts = phases(count * orientations * len(chosen)).reshape(-1, count, 2)
@@ -176,12 +180,12 @@ def _copies(index: Index, chosen: Ints, count: int, geometry: Geometry, reach: i
             top, left, height, width = _oriented(tuple(crops.boxes[crop]), shape, orientation)
             origins.append((orientation * shape[0] + top + height / 2, left + width / 2))
     order = np.argsort([-picture.shape[1] for picture in pictures], kind="stable")
-    packed, boxes = pack([pictures[at] for at in order], index.scales[-1].size, square=False)
+    packed, boxes = pack([pictures[at] for at in order], index.patch_sets[-1].size, square=False)
     boxes = boxes[np.argsort(order)]
     # Copies of one crop must not vouch for each other when novelty is measured.
     parents = np.tile(chosen, orientations).repeat(count)
     collection = Collection(
-        Sheet.of(packed[0]),
+        Atlas.of(packed[0]),
         _unplaced(boxes, crops.weights[parents], parents),
         index.white,
         len(boxes),
@@ -215,7 +219,7 @@ def _warped(picture: Floats, geometry: Geometry, shifts: Floats) -> list[Floats]
 
 
 def _children(
-    index: Index, parent: Scale, size: int, copies: _Copies, geometry: Geometry, rng: np.random.Generator
+    index: Index, parent: PatchSet, size: int, copies: _Copies, geometry: Geometry, rng: np.random.Generator
 ) -> tuple[Selection, list[list[Ints]]]:
     """Patches of the copies that are centred on `parent`'s examples, and the rows of each cluster."""
     count = len(copies.centres)
@@ -227,8 +231,8 @@ def _children(
         weights.append(np.tile(shares * share / each, each))
         copy.append((rng.integers(count, size=len(members)) + np.arange(each)[:, None]).ravel() % count)
     starts, old = np.cumsum([0, *map(len, corners)]), np.concatenate(corners)
-    rows, columns = np.divmod(old, index.sheet.codes.shape[1])
-    slots = copies.slots[rows // len(index.sheet.codes), index.crop_numbers[old]]
+    rows, columns = np.divmod(old, index.atlas.codes.shape[1])
+    slots = copies.slots[rows // len(index.atlas.codes), index.crop_numbers[old]]
     steps = np.column_stack([rows, columns]) + parent.size / 2 - copies.origins[slots]
     if geometry.size > 1:
         # One pixel has become several, and a patch may be centred on any of them.
@@ -238,7 +242,7 @@ def _children(
     )
     selection = Selection(
         size,
-        new @ (copies.collection.sheet.codes.shape[1], 1),
+        new @ (copies.collection.atlas.codes.shape[1], 1),
         (np.concatenate(weights) * parent.weights.sum()).astype(np.float32),
         np.zeros(len(new), bool),
     )

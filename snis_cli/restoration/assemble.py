@@ -119,7 +119,7 @@ class Planes:
     pilot: Floats | None = None
     wanted: Bools | None = None
     """Only patches that touch these pixels are estimated."""
-    field: Floats | None = None
+    noise_map: Floats | None = None
     """The factor on the noise's standard deviation at each pixel."""
 
 
@@ -160,7 +160,7 @@ def assemble(
             None if p is None else extract(p[area], corners, size) for p in (planes.known, planes.pilot)
         )
         middle = corners + size // 2 * (local[1] + 1)
-        factors = None if planes.field is None else planes.field[area].ravel()[middle]
+        factors = None if planes.noise_map is None else planes.noise_map[area].ravel()[middle]
         posterior = engine(Observed(patches, known, pilot, positions, factors))
         weights = np.ones(len(corners), window.dtype)
         if error is not None:

@@ -25,9 +25,9 @@ class Audit:
     @classmethod
     def of(cls, observation: Observation, restored: Floats) -> "Audit":
         some = np.s_[..., ::STRIDE, ::STRIDE]
-        known, field = observation.known[some], observation.field
+        known, noise_map = observation.known[some], observation.noise_map
         before, after = (each[some].astype(np.float64) for each in (observation.values, restored))
-        expected = observation.noise.variance(after) * (1 if field is None else field[some] ** 2)
+        expected = observation.noise.variance(after) * (1 if noise_map is None else noise_map[some] ** 2)
         return cls(
             int(known.sum()),
             float(np.sum((before - after) ** 2, where=known)),

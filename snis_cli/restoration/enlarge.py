@@ -27,7 +27,7 @@ def enlarged(planes: Array, factor: int) -> Array:
     return planes if factor == 1 else planes.repeat(factor, axis=-2).repeat(factor, axis=-1)
 
 
-def doubting_holes(scene: Estimate, observation: Observation) -> Estimate:
+def with_hole_variance(scene: Estimate, observation: Observation) -> Estimate:
     """With the variance that the missing pixels add."""
     if not observation.missing.any():
         return scene

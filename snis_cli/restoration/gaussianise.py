@@ -53,14 +53,16 @@ class Gaussianised:
     spectra: list[Spectrum]
     stabiliser: Stabiliser | None
     spikes: Spikes
-    field: Floats | None = None
+    noise_map: Floats | None = None
     """(rows, columns), a factor on the sigmas."""
 
     def halved(self) -> "Gaussianised":
         spectra, shares = zip(*(spectrum.halved() for spectrum in self.spectra), strict=True)
         sigmas = [sigma * math.sqrt(share) for sigma, share in zip(self.sigmas, shares, strict=True)]
-        field = None if self.field is None else halved(self.field)
-        return replace(self, planes=halved(self.planes), sigmas=sigmas, spectra=list(spectra), field=field)
+        noise_map = None if self.noise_map is None else halved(self.noise_map)
+        return replace(
+            self, planes=halved(self.planes), sigmas=sigmas, spectra=list(spectra), noise_map=noise_map
+        )
 
     def undo(self, estimate: Estimate) -> Estimate:
         """An estimate of `planes` as one of the observation."""
@@ -94,4 +96,4 @@ def gaussianised(observation: Observation, filled: Floats, strength: float = 1) 
     # However rare photons are, one of them is no spike.
     least = stabiliser.one_photon if isinstance(stabiliser, Anscombe) else 0.0
     planes, spikes = lift_spikes(planes, [max(sigma, least) for sigma in sigmas])
-    return Gaussianised(planes, sigmas, list(spectra), stabiliser, spikes, observation.field)
+    return Gaussianised(planes, sigmas, list(spectra), stabiliser, spikes, observation.noise_map)

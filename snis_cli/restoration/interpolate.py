@@ -14,15 +14,15 @@ HIDDEN_SHARE, USUAL_ERROR = 0.1, 0.01
 def smooth_fill(plane: Floats, known: Bools) -> Floats:
     """Missing pixels as the mean of the nearest known ones, looking twice as far until there are some."""
 
-    def pulled(sums: Floats, weights: Floats) -> Floats:
+    def pyramid(sums: Floats, weights: Floats) -> Floats:
         sums, weights = blurred(sums), blurred(weights)
         if weights.min() > 1e-3 or sums.size == 1:
             return np.asarray(sums / weights)
-        coarse = doubled(pulled(halved(sums), halved(weights)), sums.shape)
+        coarse = doubled(pyramid(halved(sums), halved(weights)), sums.shape)
         trust = 0.03 * weights.max()
         return np.asarray((sums + trust * coarse) / (weights + trust))
 
-    return np.where(known, plane, pulled(np.where(known, plane, 0), known.astype(np.float32)))
+    return np.where(known, plane, pyramid(np.where(known, plane, 0), known.astype(np.float32)))
 
 
 def blurred(planes: Floats) -> Floats:

@@ -47,8 +47,8 @@ def build_index(
     """Cluster the patches of clean `images`, each (H, W) or (H, W, 3), read one at a time.
 
     Colour images are indexed by their brightness. An `Index` among them adds its examples, and if it
-    comes first it supplies the settings that are left out. `damaged` holds a twin for each image, in
-    the same order. With `noisy` the examples are learnt from noisy images: give their `Noise`, or True
+    comes first it supplies the settings that are left out. `damaged` holds a degraded copy of each image,
+    in the same order. With `noisy` the examples are learnt from noisy images: give their `Noise`, or True
     to have it estimated. `progress` is told the steps done and their total.
     """
     if noisy is False:
@@ -102,7 +102,7 @@ def learn(
         index = index_examples(chain(earlier, (tile.example for tile in teachers)), passing, jobs)
         learners.sort(key=lambda tile: repr(tile.noise))
         for tile in learners:
-            # Shapes that the built-in index does not know can pass for a curve, a field or blotches.
+            # Shapes that the built-in index does not know can pass for uneven or correlated noise.
             if tile.noise.curve or tile.noise.field or tile.noise.spectrum:
                 tile.noise = replace(noise, peak=tile.noise.peak, black=tile.noise.black)
         improve(learners, replace(index, left_out=True))
@@ -127,7 +127,7 @@ def _sample(
     images = 0
     for given in inputs:
         if isinstance(given, Index):
-            if given.twins is not None:
+            if given.degraded is not None:
                 raise SnisError("an index of damaged twins cannot grow by noisy images; make one of each")
             earlier.append(given)
             seen.update(digest.tobytes() for digest in given.provenance.digests)

@@ -14,7 +14,7 @@ from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
 from snis_cli.damage.operator import Operator
 from snis_cli.damage.surface import surface
-from snis_cli.index.model import Index, Scale
+from snis_cli.index.model import Index, PatchSet
 from snis_cli.patches import local_mean
 from snis_cli.restoration.assemble import Estimate
 from snis_cli.restoration.blocks import Window
@@ -42,7 +42,7 @@ class Observation:
     operator: Operator = Operator()  # noqa: RUF009 (frozen)
     outside: Bools | None = None
     """Unknown pixels that nobody wants estimated."""
-    field: Floats | None = None
+    noise_map: Floats | None = None
     """(rows, columns), the factor on the noise's standard deviation."""
 
     @cached_property
@@ -61,7 +61,7 @@ class Observation:
             values,
             np.ones(values.shape, bool),
             noise,
-            field=None if self.field is None else halved(self.field),
+            noise_map=None if self.noise_map is None else halved(self.noise_map),
         )
 
     def of_channel(self, channel: int) -> "Observation":
@@ -98,9 +98,9 @@ class Observation:
         picture = self.values[self.known].var() if self.known.any() else UNIFORM_VARIANCE
         return np.where(unknown, np.where(self.known, self.noise.variance(self.values), picture), variance)
 
-    def scales_within(self, index: Index) -> list[Scale]:
+    def patch_sets_within(self, index: Index) -> list[PatchSet]:
         """Those whose patches are no larger than a plane."""
-        return [scale for scale in index.scales if scale.size <= min(self.values.shape[-2:])]
+        return [patch_set for patch_set in index.patch_sets if patch_set.size <= min(self.values.shape[-2:])]
 
 
 def _outside(window: Window, damage: Damage) -> Bools:
@@ -125,26 +125,28 @@ def observe(window: Window, damage: Damage, least_side: int) -> Observation:
     values -= black
     values /= peak - black
     values = values.clip(-FARTHEST, FARTHEST, out=values).astype(np.float32, copy=False)
-    field = surface(noise.field, *window.places) if noise.field else None
-    if damage.light:
-        light = surface(damage.light, *window.places)
-        values, field = values / light, (1 if field is None else field) / light
+    noise_map = surface(noise.field, *window.places) if noise.field else None
+    if damage.illumination:
+        illumination = surface(damage.illumination, *window.places)
+        values, noise_map = values / illumination, (1 if noise_map is None else noise_map) / illumination
     if damage.pattern:
         values, known, outside = (split_sites(each, damage.pattern) for each in (values, known, outside))
-        field = None if field is None else field[::2, ::2]
+        noise_map = None if noise_map is None else noise_map[::2, ::2]
     if min(values.shape[-2:]) < least_side:
         extra = [(0, 0), (0, 0), *((0, max(least_side - length, 0)) for length in values.shape[-2:])]
         values, known, outside = (np.pad(each, extra) for each in (values, known, outside))
-        field = None if field is None else np.pad(field, extra[2:], mode="edge")
+        noise_map = None if noise_map is None else np.pad(noise_map, extra[2:], mode="edge")
     own = damage.likelihood and Rescaled(damage.likelihood, black, peak)
     noise = noise.normalised().widened(LEAST_VARIANCE if own else 0)
     if damage.despeckle:
         # A dead pixel's own level says nothing of the noise round it.
         sigmas = np.sqrt(noise.variance(local_mean(values, 3)) + LEAST_VARIANCE) * (
-            1 if field is None else field
+            1 if noise_map is None else noise_map
         )
         known &= ~specks(np.where(known, values, np.nan), sigmas)
-    return Observation(values, known, noise, own, damage.operator, outside if outside.any() else None, field)
+    return Observation(
+        values, known, noise, own, damage.operator, outside if outside.any() else None, noise_map
+    )
 
 
 def deliver(
@@ -166,7 +168,9 @@ def deliver(
         return whole[..., : values.shape[-2], : values.shape[-1]]
 
     exact = _exact_type(values)
-    span = (peak - black) * (surface(damage.light, *window.places).astype(exact) if damage.light else 1)
+    span = (peak - black) * (
+        surface(damage.illumination, *window.places).astype(exact) if damage.illumination else 1
+    )
     mean, deviation = values.astype(exact), np.zeros(values.shape, exact)
     with np.errstate(invalid="ignore", over="ignore"):  # Missing pixels may hold anything.
         restored = black + span * as_stored(estimate.mean).astype(exact, copy=False)

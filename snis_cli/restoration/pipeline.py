@@ -22,7 +22,7 @@ from snis_cli.restoration.blocks import Block, Window, sample_of
 from snis_cli.restoration.enlarge import blocks_under, enlarged_block, enlarged_window
 from snis_cli.restoration.observation import deliver, observe
 from snis_cli.restoration.passes.run import run
-from snis_cli.restoration.passes.temporal import CHAINS
+from snis_cli.restoration.passes.temporal import SCHEDULES
 from snis_cli.restoration.plan import Denoise, Plan
 from snis_cli.restoration.planning.choose import choose
 from snis_cli.restoration.settings import RestoreSettings
@@ -80,9 +80,9 @@ class Prepared:
         window, operator = Window.read(planes, masks, block.seen), self.damage.operator
         index = _without(index, self.own_sources)
         with single_threaded_blas():
-            observation = observe(window, self.damage, index.scales[0].size)
+            observation = observe(window, self.damage, index.patch_sets[0].size)
             estimate = run(self.plan, observation, index, executor)
-        only_noise = operator.is_identity and index.twins is None
+        only_noise = operator.is_identity and index.degraded is None
         changed = not operator.is_identity or (
             (observation.noisy or not only_noise) and self.plan.removes_noise
         )
@@ -135,16 +135,16 @@ def prepare(
     index = _without(index, own_sources)
     with single_threaded_blas():
         damage = diagnose_through(sample.values[:, 0], sample.known[:, 0], index, given)
-        observation = observe(sample, damage, index.scales[0].size)
+        observation = observe(sample, damage, index.patch_sets[0].size)
         complete = mask is None and pixels.dtype.kind != "f" and not settings.despeckle
         plan = choose(observation, index, settings, whole, complete)
-    if plan.examples.rejected and (index.twins is not None or not given.operator.is_identity):
+    if plan.examples.rejected and (index.degraded is not None or not given.operator.is_identity):
         # Examples that do not fit have misled the diagnosis too.
         again = prepare(pixels, builtin_index(), noise, mask=mask, psf=psf, settings=settings, others=others)
         return replace(again, plan=replace(again.plan, examples=plan.examples))
     if others:
         joined = (
-            replace(step, across_planes=CHAINS[settings.effort]) if isinstance(step, Denoise) else step
+            replace(step, across_planes=SCHEDULES[settings.effort]) if isinstance(step, Denoise) else step
             for step in plan.passes
         )
         plan = replace(plan, passes=tuple(joined))

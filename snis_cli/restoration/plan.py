@@ -8,7 +8,7 @@ import numpy as np
 
 from snis_cli.engine.cluster_search import Search
 from snis_cli.engine.snis.sampler import Budget
-from snis_cli.index.model import RECURRING, Index, Scale
+from snis_cli.index.model import REDUNDANT, Index, PatchSet
 from snis_cli.index.store import builtin_index
 from snis_cli.native.nlbayes import Grouping
 from snis_cli.prior.warp import Geometry, moved
@@ -16,6 +16,15 @@ from snis_cli.restoration.assemble import Layout
 
 # With less than this share of its neighbours missing, a pixel is best denoised as if none were.
 FEW_MISSING = 0.08
+
+
+# The fields that `--json` prints under another name.
+JSON_KEYS = {
+    "redundant": "recur",
+    "guess_variance": "doubt",
+    "variance_growth": "doubt",
+    "mean_variance": "least_doubt",
+}
 
 
 @dataclass(frozen=True)
@@ -30,7 +39,7 @@ class Examples:
     """Whether they did fit, but less well than the built-in ones."""
     geometry: Geometry = Geometry()  # noqa: RUF009 (frozen)
     """How they are moved to lie as the image does."""
-    recur: bool | None = None
+    redundant: bool | None = None
     """Whether those of the image's kind recur, in an index whose others say the opposite."""
 
     @classmethod
@@ -41,7 +50,7 @@ class Examples:
         if self.source == "built-in":
             return builtin_index()
         index = moved(index, self.geometry)
-        return index if self.recur is None else _judged_by(index, self.recur)
+        return index if self.redundant is None else _judged_by(index, self.redundant)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -59,19 +68,19 @@ class Examples:
 
 
 @lru_cache(maxsize=4)
-def _judged_by(index: Index, recur: bool) -> Index:
+def _judged_by(index: Index, redundant: bool) -> Index:
     """The same examples, with the gap ratio of the clusters that recur, or of those that do not."""
 
-    def judged(scale: Scale) -> Scale:
-        ratios = np.array([scale.gap_ratio]) if scale.gap_ratios is None else scale.gap_ratios
-        ratios = ratios[(ratios < RECURRING) == recur]
-        return replace(scale, gap_ratio=float(np.median(ratios))) if len(ratios) else scale
+    def judged(patch_set: PatchSet) -> PatchSet:
+        ratios = np.array([patch_set.nn_ratio]) if patch_set.nn_ratios is None else patch_set.nn_ratios
+        ratios = ratios[(ratios < REDUNDANT) == redundant]
+        return replace(patch_set, nn_ratio=float(np.median(ratios))) if len(ratios) else patch_set
 
-    return replace(index, scales=tuple(map(judged, index.scales)))
+    return replace(index, patch_sets=tuple(map(judged, index.patch_sets)))
 
 
 @dataclass(frozen=True)
-class Weigh:
+class ExactLikelihood:
     """Weigh the examples by the exact likelihood of the known pixels, one channel at a time."""
 
     kind: str = field(default="weigh", init=False)
@@ -136,7 +145,7 @@ class Deconvolve:
 
     kind: str = field(default="deconvolve", init=False)
     sigmas: tuple[float, ...]
-    doubt: float
+    guess_variance: float
     """The variance of each step's guess, over the square of its sigma."""
     strength: float
     """A factor on the noise."""
@@ -150,7 +159,7 @@ class Deconvolve:
 
 
 @dataclass(frozen=True)
-class Translate:
+class Regress:
     """Weigh the damaged examples, the keys, against each patch; and put down their clean values."""
 
     kind: str = field(default="translate", init=False)
@@ -169,7 +178,7 @@ class Translate:
 
 
 @dataclass(frozen=True)
-class KeepLight:
+class KeepFlux:
     """Scale the estimate, cell by cell, to the photons that were counted."""
 
     kind: str = field(default="keep light", init=False)
@@ -184,7 +193,7 @@ class KeepGrain:
     share: float
 
 
-Pass = Weigh | Denoise | Deconvolve | Translate | KeepLight | KeepGrain
+Pass = ExactLikelihood | Denoise | Deconvolve | Regress | KeepFlux | KeepGrain
 
 
 @dataclass(frozen=True)
@@ -211,4 +220,4 @@ class Plan:
         )
 
     def as_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        return asdict(self, dict_factory=lambda items: {JSON_KEYS.get(k, k): v for k, v in items})

@@ -102,7 +102,7 @@ def test_a_missing_set_is_named(tmp_path, load):
 def test_monte_carlo_nlm_converges_to_the_posterior_mean(load):
     observed = oracle.observe("gaussian", False)
     estimates = load("mcnlm").central_pixels(
-        oracle.index().scales[0], observed.patches, 0.12, [30, 500, 5000]
+        oracle.index().patch_sets[0], observed.patches, 0.12, [30, 500, 5000]
     )
     errors = np.abs(np.array(estimates) - oracle.posterior("gaussian", observed)[0][:, 4]).mean(axis=1)
     assert errors[0] > errors[1] > errors[2]

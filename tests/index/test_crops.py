@@ -30,7 +30,7 @@ def test_each_crop_names_its_image_and_its_place():
     index = from_arrays(*to_arrays(built([*IMAGES, IMAGES[1]])))
     crops = index.crops
     for crop, (source, (row, column)) in enumerate(zip(crops.sources, crops.places, strict=True)):
-        pixels = index.sheet.codes[crops.window(crop)]
+        pixels = index.atlas.codes[crops.window(crop)]
         assert np.array_equal(pixels, IMAGES[source][row:, column:][: len(pixels), : pixels.shape[1]])
     assert crops.owned.prod(axis=1) @ crops.weights == sum(image.size for image in [*IMAGES, IMAGES[1]])
 
@@ -46,14 +46,14 @@ def test_mapping_the_crops_is_mapping_the_images():
 
 def test_each_orientation_is_mapped_as_it_lies():
     index = built([IMAGES[1]], augment=True)
-    plane, side = index.map_crops(blurred, reach=2), len(index.sheet.codes)
-    assert plane.shape == index.sheet.pixels.shape
-    inside = replace(index.sheet, codes=index.crops.numbers((side, side)) == 0).pixels
+    plane, side = index.map_crops(blurred, reach=2), len(index.atlas.codes)
+    assert plane.shape == index.atlas.pixels.shape
+    inside = replace(index.atlas, codes=index.crops.numbers((side, side)) == 0).pixels
     for start in range(0, len(plane), side):
         band = slice(start, start + side)
         window = ndimage.find_objects(inside[band].astype(int))[0]
         np.testing.assert_allclose(
-            plane[band][window], blurred(index.sheet.pixels[band][window] / 255), atol=1e-5
+            plane[band][window], blurred(index.atlas.pixels[band][window] / 255), atol=1e-5
         )
 
 
@@ -68,7 +68,7 @@ def test_the_crops_of_format_1_are_recovered(settings):
 
 def test_recovered_crops_never_join_two_images():
     index = built([np.pad(PAGE[:40, :50], 25, constant_values=255), PAGE[30:], PAGE[:, 40:].T])
-    old, numbers = replace(index, recorded_crops=None), index.crops.numbers(index.sheet.codes.shape)
+    old, numbers = replace(index, recorded_crops=None), index.crops.numbers(index.atlas.codes.shape)
     assert all(len(np.unique(numbers[old.crops.window(crop)])) == 1 for crop in range(len(old.crops)))
     verify(old)
 
@@ -85,7 +85,7 @@ def test_holes_are_recorded():
     image = grain(0) / 255
     image[7, 9] = np.nan
     index = from_arrays(*to_arrays(built([image])))
-    assert np.divmod(index.crops.holes, index.sheet.codes.shape[1]) == (7, 9)
+    assert np.divmod(index.crops.holes, index.atlas.codes.shape[1]) == (7, 9)
 
 
 def test_verify_notices_examples_outside_the_crops():

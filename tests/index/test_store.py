@@ -62,7 +62,7 @@ def test_a_saved_index_restores_identically(tmp_path, noise):
     assert np.array_equal(before.uncertainty, after.uncertainty)
 
 
-def test_sixteen_bit_and_augmented_sheets_survive(tmp_path):
+def test_sixteen_bit_and_augmented_atlases_survive(tmp_path):
     index = build_index([noisy(grain(0, (12, 12)), 9)], IndexSettings((3, 5), clusters=4, augment=True))
     save_index(index, tmp_path / "first.h5")
     opened = open_index(tmp_path / "first.h5")
@@ -118,7 +118,7 @@ def test_every_seeded_mutation_is_refused(path):
 
 @pytest.mark.parametrize("kind", ["link", "soft link", "storage", "virtual", "group", "text"])
 def test_data_from_elsewhere_is_refused_despite_a_valid_digest(path, small, kind):
-    codes, other, raw = small.sheet.codes, str(path.with_name("other.h5")), path.with_name("raw")
+    codes, other, raw = small.atlas.codes, str(path.with_name("other.h5")), path.with_name("raw")
     raw.write_bytes(codes.tobytes())
     with h5py.File(other, "w") as file:
         file["sheet"] = codes
@@ -212,7 +212,7 @@ def test_an_index_can_be_rebuilt_while_it_is_open(path, small):
     opened, other = open_index(path), build_index([grain(1)], IndexSettings((4,), clusters=2))
     with h5py.File(path) as reader:
         save_index(other, path)
-        assert np.array_equal(reader["sheet"], small.sheet.codes)
+        assert np.array_equal(reader["sheet"], small.atlas.codes)
     assert same(opened, small)
     assert same(open_index(path), other)
 

@@ -5,29 +5,32 @@ from skimage import data
 from snis_cli import IndexSettings, build_index
 from snis_cli.damage.spectrum import Whitening
 from snis_cli.engine.cluster_search import Search
-from snis_cli.engine.kde import GAUSSIANS, Guided, Smoothing
+from snis_cli.engine.kde import GAUSSIANS, KernelDensity, Smoothing
 from snis_cli.native.solve import solve_masked
 from snis_cli.prior.model import Prior
 
 
 @pytest.fixture(scope="module")
-def scales():
+def patch_sets():
     settings = IndexSettings(patch_sizes=(5, 8), clusters=3, max_patches=1000)
-    return build_index([data.text()[:60, :100]], settings, jobs=1).scales
+    return build_index([data.text()[:60, :100]], settings, jobs=1).patch_sets
 
 
 @pytest.mark.parametrize("smoothing", [GAUSSIANS, Smoothing(), Smoothing(0.3)])
 @pytest.mark.parametrize("regressed", [False, True])
 @pytest.mark.parametrize("number", [0, 1])
-def test_compiled_posteriors_match_numpy(both, scales, number, regressed, smoothing):
-    scale, rng = scales[number], np.random.default_rng(0)
-    mixing = rng.normal(0, 1 / scale.size, (scale.size**2,) * 2).astype(np.float32)
+def test_compiled_posteriors_match_numpy(both, patch_sets, number, regressed, smoothing):
+    patch_set, rng = patch_sets[number], np.random.default_rng(0)
+    mixing = rng.normal(0, 1 / patch_set.size, (patch_set.size**2,) * 2).astype(np.float32)
     prior = Prior(
-        scale, scale.clusters, scale.branches, Whitening(np.eye(len(mixing)), mixing) if regressed else None
+        patch_set,
+        patch_set.clusters,
+        patch_set.branches,
+        Whitening(np.eye(len(mixing)), mixing) if regressed else None,
     )
-    keys = scale.patches(scale.corners[::3])
-    keys += rng.normal(0, 0.05, keys.shape)
-    ours, expected = both(Guided(prior, Search(gap=1e9), smoothing), keys, 0.05**2)
+    degraded = patch_set.patches(patch_set.corners[::3])
+    degraded += rng.normal(0, 0.05, degraded.shape)
+    ours, expected = both(KernelDensity(prior, Search(gap=1e9), smoothing), degraded, 0.05**2)
     np.testing.assert_allclose(ours.means, expected.means, atol=1e-4)
     np.testing.assert_allclose(ours.variances, expected.variances, rtol=5e-3)
     np.testing.assert_allclose(ours.log_evidence, expected.log_evidence, atol=1e-2)

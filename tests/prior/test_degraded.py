@@ -11,10 +11,10 @@ from snis_cli import IndexSettings, build_index
 from snis_cli.damage.operator import Operator
 from snis_cli.damage.spectrum import Spectrum
 from snis_cli.engine.cluster_search import Search
-from snis_cli.engine.kde import Guided, Smoothing
+from snis_cli.engine.kde import KernelDensity, Smoothing
 from snis_cli.engine.scene import smooth_scene
 from snis_cli.index.crops import all_orientations
-from snis_cli.prior.degraded import keys_of
+from snis_cli.prior.degraded import degraded_examples
 from snis_cli.prior.model import paired
 
 SIDE, SIGMA = 4, 0.08
@@ -30,12 +30,12 @@ def index(augment=False, twins=False):
 
 def pairs(pictures, damage, factor):
     """Every clean patch, and how it looks once its whole picture is damaged."""
-    values, keys = (
+    values, degraded = (
         sliding_window_view(np.array(each), (SIDE, SIDE), axis=(1, 2)).reshape(-1, SIDE, SIDE) / 255
         for each in (pictures, [damage(picture) for picture in pictures])
     )
-    keys = keys.reshape(-1, SIDE // factor, factor, SIDE // factor, factor).mean(axis=(2, 4))
-    return keys.reshape(len(keys), -1), values.reshape(len(values), -1)
+    degraded = degraded.reshape(-1, SIDE // factor, factor, SIDE // factor, factor).mean(axis=(2, 4))
+    return degraded.reshape(len(degraded), -1), values.reshape(len(values), -1)
 
 
 CASES = {
@@ -55,16 +55,16 @@ CASES = {
 def test_the_estimate_is_the_posterior_mean_over_all_pairs(case):
     operator, damage, options = CASES[case]
     turned = np.concatenate([all_orientations(picture).reshape(8, 18, 18) for picture in PICTURES])
-    keys, values = pairs(turned if "augment" in options else PICTURES, damage, operator.factor)
+    degraded, values = pairs(turned if "augment" in options else PICTURES, damage, operator.factor)
     rng = np.random.default_rng(1)
-    observed = rng.permutation(keys)[:30] + rng.normal(0, SIGMA, (30, keys.shape[1]))
-    weights = special.softmax(-((observed[:, None] - keys) ** 2).sum(axis=2) / (2 * SIGMA**2), axis=1)
+    observed = rng.permutation(degraded)[:30] + rng.normal(0, SIGMA, (30, degraded.shape[1]))
+    weights = special.softmax(-((observed[:, None] - degraded) ** 2).sum(axis=2) / (2 * SIGMA**2), axis=1)
     means = weights @ values
 
     examples = index(**options)
-    damaged = keys_of(examples, operator, SIDE // operator.factor)
-    prior = paired(damaged, examples.sheet, operator.factor, None, Spectrum())
-    engine = Guided(prior, Search(3, 1e3, 10**6, 16), Smoothing(width=0, unseen=0, negligible=0))
+    damaged = degraded_examples(examples, operator, SIDE // operator.factor)
+    prior = paired(damaged, examples.atlas, operator.factor, None, Spectrum())
+    engine = KernelDensity(prior, Search(3, 1e3, 10**6, 16), Smoothing(width=0, unseen=0, negligible=0))
     found = engine(observed.astype(np.float32), SIGMA**2)
     np.testing.assert_allclose(found.means, means, atol=2e-3)
     np.testing.assert_allclose(found.variances, (weights @ values**2 - means**2).mean(axis=1), atol=1e-3)
@@ -72,15 +72,15 @@ def test_the_estimate_is_the_posterior_mean_over_all_pairs(case):
 
 def test_at_width_one_a_cluster_is_a_linear_filter():
     operator, damage, _ = CASES["psf and sampling"]
-    keys, values = pairs(PICTURES, damage, 2)
+    degraded, values = pairs(PICTURES, damage, 2)
     observed = np.random.default_rng(1).random((20, 4))
-    joint = np.cov(np.hstack([keys, values]).T, bias=True)
+    joint = np.cov(np.hstack([degraded, values]).T, bias=True)
     gain = np.linalg.solve(joint[:4, :4] + SIGMA**2 * np.eye(4), joint[:4, 4:])
     one = build_index(PICTURES, IndexSettings(patch_sizes=(SIDE,), clusters=1), jobs=1)
-    prior = paired(keys_of(one, operator, 2), one.sheet, 2, None, Spectrum())
-    found = Guided(prior, Search(), Smoothing(width=1))(observed.astype(np.float32), SIGMA**2)
+    prior = paired(degraded_examples(one, operator, 2), one.atlas, 2, None, Spectrum())
+    found = KernelDensity(prior, Search(), Smoothing(width=1))(observed.astype(np.float32), SIGMA**2)
     np.testing.assert_allclose(
-        found.means, values.mean(axis=0) + (observed - keys.mean(axis=0)) @ gain, atol=0.02
+        found.means, values.mean(axis=0) + (observed - degraded.mean(axis=0)) @ gain, atol=0.02
     )
     np.testing.assert_allclose(
         found.variances, np.diag(joint[4:, 4:] - joint[4:, :4] @ gain).mean(), rtol=0.02
@@ -92,6 +92,6 @@ def test_the_smooth_scene_undoes_a_shift_and_keeps_the_level():
     scene = 3 + np.sin(rows / 3) * np.cos(columns / 4) / 4
     psf = np.zeros((3, 3))
     psf[0, 2] = 1
-    keys = ndimage.convolve(scene, psf)[6:14, 6:14].reshape(1, -1).astype(np.float32)
-    found = smooth_scene(Operator.of(None, psf, 1), 8, Spectrum())(keys, 1e-6).means.reshape(8, 8)
+    degraded = ndimage.convolve(scene, psf)[6:14, 6:14].reshape(1, -1).astype(np.float32)
+    found = smooth_scene(Operator.of(None, psf, 1), 8, Spectrum())(degraded, 1e-6).means.reshape(8, 8)
     np.testing.assert_allclose(found[1:, :-1], scene[7:14, 6:13], atol=2e-3)

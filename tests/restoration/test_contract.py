@@ -59,8 +59,10 @@ def test_the_contract(name, masked, colour, fits, monkeypatch):
     noisy = noise.simulate(clean, np.random.default_rng(0))
     damaged = noisy.copy()
     damaged[mask] = 0
-    used, scale = set(), context.Context.scale
-    monkeypatch.setattr(context.Context, "scale", lambda *call: used.add(call[0].index) or scale(*call))
+    used, patch_set = set(), context.Context.patch_set
+    monkeypatch.setattr(
+        context.Context, "patch_set", lambda *call: used.add(call[0].index) or patch_set(*call)
+    )
     result = restore(damaged, index, noise, mask=mask if masked else None, jobs=1)
 
     scored = mask if name == "none" else ...

@@ -39,14 +39,14 @@ def test_learnt_examples_beat_the_built_in_ones():
 def test_an_image_loses_its_own_examples_and_no_others():
     index = learnt()
     assert without(index, PAGE) is index
-    assert without(text_index(), text_page(0, (128, 128))).scales is text_index().scales
+    assert without(text_index(), text_page(0, (128, 128))).patch_sets is text_index().patch_sets
     crops = index.crops
-    errors = [rms(index.sheet.values()[crops.window(crop)] * 255, PAGES[2]) for crop in range(len(crops))]
-    scale, others = index.scales[0], without(index, FOLDER[2]).scales[0]
+    errors = [rms(index.atlas.values()[crops.window(crop)] * 255, PAGES[2]) for crop in range(len(crops))]
+    patch_set, others = index.patch_sets[0], without(index, FOLDER[2]).patch_sets[0]
     assert np.array_equal(
-        others.corners, scale.corners[index.crop_numbers[scale.corners] != np.argmin(errors)]
+        others.corners, patch_set.corners[index.crop_numbers[patch_set.corners] != np.argmin(errors)]
     )
-    assert others.cluster_starts[-1] == len(others.corners) < len(scale.corners)
+    assert others.cluster_starts[-1] == len(others.corners) < len(patch_set.corners)
 
 
 def test_an_index_of_one_image_has_nothing_else_for_it():
@@ -58,7 +58,7 @@ def test_an_index_of_one_image_has_nothing_else_for_it():
 def test_jobs_do_not_matter_and_progress_rises_to_its_end():
     images, steps = [image[:32, :32] for image in FOLDER[:3]], []
     first = build_index(images, SMALL, noisy=True, jobs=1, progress=lambda *step: steps.append(step))
-    assert np.array_equal(first.sheet.codes, build_index(images, SMALL, noisy=True, jobs=3).sheet.codes)
+    assert np.array_equal(first.atlas.codes, build_index(images, SMALL, noisy=True, jobs=3).atlas.codes)
     assert steps == sorted(steps) and steps[0] == (1, 9) and steps[-1] == (9, 9)
 
 
@@ -81,7 +81,7 @@ def test_photon_counts_are_learnt_on_the_scale_of_their_peak():
     images = [noise.simulate(PHOTO[:48, at : at + 48], np.random.default_rng(at)) for at in (0, 48)]
     index = build_index(images, SMALL, noisy=noise, jobs=1)
     assert index.white == 20
-    values = index.sheet.values()[index.crop_numbers.reshape(index.sheet.codes.shape) >= 0]
+    values = index.atlas.values()[index.crop_numbers.reshape(index.atlas.codes.shape) >= 0]
     assert values.mean() == pytest.approx(np.mean(images) / 20, rel=0.05)
 
 

@@ -31,7 +31,7 @@ class Indexed:
     read: int
     passed_over: int
     shifts: Shifts
-    """The twins that were out of register, and how far down and to the right they lay."""
+    """The degraded images that were out of register, and how far down and to the right they lay."""
 
 
 def index_files(
@@ -45,15 +45,15 @@ def index_files(
     progress: Progress | None = None,
     on_failure: Callable[[Outcome], None] = lambda outcome: None,
 ) -> Indexed:
-    """With a `noise` the images are noisy. A bad twin or index among the inputs stops the work."""
+    """With a `noise` the images are noisy. A bad pair or index among the inputs stops the work."""
     # "-o *.png", with the index's name forgotten, must not cost the first image.
     if os.path.isdir(output) or output.suffix.lower() in BY_EXTENSION:
         raise SettingsError(f"--output {output} names a folder or an image; give a file such as examples.h5")
     earlier = [path for path in dict.fromkeys(inputs) if os.path.isfile(path) and is_index(path)]
     others = [path for path in inputs if path not in earlier]
     found = find_images(others, avoid=[damaged] if damaged else []) if others else Found((), 0)
-    twins = _twins(found.sources, damaged) if damaged else {}
-    refuse_replacing(chain((source.path for source in found.sources), twins.values()), [output])
+    degraded = _degraded_copies(found.sources, damaged) if damaged else {}
+    refuse_replacing(chain((source.path for source in found.sources), degraded.values()), [output])
     make_folder_for(output)
     failures: list[Outcome] = []
     shifts: Shifts = []
@@ -71,8 +71,8 @@ def index_files(
     def examples() -> Iterator[Example | Index]:
         yield from _indexes(earlier, True if damaged else False if others else None)
         for source in found.sources:
-            if source in twins:
-                yield from _pairs(planes(source), twins[source], shifts)
+            if source in degraded:
+                yield from _pairs(planes(source), degraded[source], shifts)
             else:
                 yield from map(Example.of, planes(source))
         if failures and len(failures) == len(found.sources):
@@ -86,41 +86,41 @@ def index_files(
     return Indexed(index, len(earlier) + len(found.sources) - len(failures), found.passed_over, shifts)
 
 
-def _indexes(paths: Sequence[Path], with_twins: bool | None) -> Iterator[Index]:
-    """All have twins or none has, as the other inputs do if there are any."""
+def _indexes(paths: Sequence[Path], with_pairs: bool | None) -> Iterator[Index]:
+    """All have training pairs or none has, as the other inputs do if there are any."""
     for path in paths:
         index = open_index(path)
-        has_twins = index.twins is not None
-        if with_twins == (not has_twins):
+        has_pairs = index.degraded is not None
+        if with_pairs == (not has_pairs):
             raise SnisError(
                 f"{path}: holds damaged twins, and the other inputs have none; give theirs with --damaged"
-                if has_twins
+                if has_pairs
                 else f"{path}: holds no damaged twins, and the other inputs do; index the pairs on their own"
             )
-        with_twins = has_twins
+        with_pairs = has_pairs
         yield index
 
 
-def _twins(sources: Sequence[Source], damaged: Path) -> dict[Source, Path]:
-    partners, twins = Partners(damaged, sources, "damaged", "damaged twin"), {}
+def _degraded_copies(sources: Sequence[Source], damaged: Path) -> dict[Source, Path]:
+    partners, degraded = Partners(damaged, sources, "damaged", "damaged twin"), {}
     for source in sources:
         try:
             if not source.problem:
-                twins[source] = partners.of(source)
+                degraded[source] = partners.of(source)
         except SnisError as error:
             raise SnisError(f"{source.path}: {error}") from None
-    return twins
+    return degraded
 
 
-def _pairs(clean: Iterator[Array], twin: Path, shifts: Shifts) -> Iterator[Example]:
+def _pairs(clean: Iterator[Array], degraded_image: Path, shifts: Shifts) -> Iterator[Example]:
     try:
-        with open_image(twin) as image:
+        with open_image(degraded_image) as image:
             damaged, count = image.planes(), 0
             for count, plane in enumerate(clean, 1):
                 if count <= len(image.layouts):
                     example = paired(plane, next(damaged))
                     if any(example.record.shift):
-                        shifts.append((twin, example.record.shift))
+                        shifts.append((degraded_image, example.record.shift))
                     yield example
             if count not in (0, len(image.layouts)):
                 raise SnisError(
@@ -128,4 +128,4 @@ def _pairs(clean: Iterator[Array], twin: Path, shifts: Shifts) -> Iterator[Examp
                     "give twins of one size"
                 )
     except Exception as error:
-        raise SnisError(failure(twin, error).error) from error
+        raise SnisError(failure(degraded_image, error).error) from error

@@ -90,9 +90,9 @@ def command(console: Console, /, inputs: tuple[Path, ...], output: Path, **given
             on_failure=report,
         )
     seconds = time.perf_counter() - start
-    shifts = [{"twin": twin, "down": down, "right": right} for twin, (down, right) in built.shifts]
-    for twin, (down, right) in built.shifts:
-        console.note(f"{twin}: aligned; it lay {_in_words(down, right)}")
+    shifts = [{"twin": path, "down": down, "right": right} for path, (down, right) in built.shifts]
+    for path, (down, right) in built.shifts:
+        console.note(f"{path}: aligned; it lay {_in_words(down, right)}")
     warnings = []
     if not noise and (sigma := evident_noise(built.index)):
         warnings.append(

@@ -11,7 +11,7 @@ from snis_cli.damage.likelihood import Likelihood, example_features, observed_fe
 from snis_cli.engine.kernel import moment_values, weigh
 from snis_cli.engine.posterior import Mixture, Observed, Posterior
 from snis_cli.engine.snis.draws import ExampleSampler, random_fractions, streams
-from snis_cli.index.model import Scale
+from snis_cli.index.model import PatchSet
 
 # Examples weighed at a time: it bounds memory, and keeps them in cache while the patches pass.
 BATCH = 2048
@@ -20,9 +20,9 @@ BATCH = 2048
 class Exact:
     """The posterior mean when the prior is the examples themselves: external non-local means."""
 
-    def __init__(self, scale: Scale, likelihood: Likelihood) -> None:
-        self._scale, self._likelihood = scale, likelihood
-        self._log_prior = np.log(scale.weights / scale.weights.sum(dtype=np.float64))
+    def __init__(self, patch_set: PatchSet, likelihood: Likelihood) -> None:
+        self._patch_set, self._likelihood = patch_set, likelihood
+        self._log_prior = np.log(patch_set.weights / patch_set.weights.sum(dtype=np.float64))
 
     def __call__(self, observed: Observed) -> Posterior:
         features = observed_features(self._likelihood, observed.patches, observed.known)
@@ -30,7 +30,7 @@ class Exact:
         mixture = Mixture(observed.patches.shape, np.float64)
         for start in range(0, len(self._log_prior), BATCH):
             batch = slice(start, start + BATCH)
-            examples = self._scale.patches(self._scale.corners[batch])
+            examples = self._patch_set.patches(self._patch_set.corners[batch])
             mixture.add(
                 slice(None), _weigh(features, self._likelihood, examples, self._log_prior[batch], masked)
             )
@@ -40,8 +40,8 @@ class Exact:
 class Uniform:
     """Importance sampling with the prior as the proposal: `samples` examples, whatever was observed."""
 
-    def __init__(self, scale: Scale, likelihood: Likelihood, samples: int, seed: int) -> None:
-        self._examples, self._likelihood = ExampleSampler(scale), likelihood
+    def __init__(self, patch_set: PatchSet, likelihood: Likelihood, samples: int, seed: int) -> None:
+        self._examples, self._likelihood = ExampleSampler(patch_set), likelihood
         self._samples, self._seed = samples, seed
 
     def __call__(self, observed: Observed) -> Posterior:

@@ -9,7 +9,7 @@ import numpy as np
 
 from snis_cli.arrays import Floats, Ints
 from snis_cli.engine.posterior import Observed
-from snis_cli.index.model import Scale
+from snis_cli.index.model import PatchSet
 from snis_cli.patches import groups
 
 # Patches on one random stream share their draws from the prior, so weighing them is a matrix product.
@@ -37,13 +37,13 @@ def streams(observed: Observed, seed: int) -> list[tuple[int, Ints]]:
 
 
 class ExampleSampler:
-    """The weighted examples of a scale, to draw from. Draws are rows of `scale.corners`."""
+    """The weighted examples of one patch size, to draw from. Draws are rows of `patch_set.corners`."""
 
-    def __init__(self, scale: Scale) -> None:
-        self._scale = scale
-        self._ends = np.cumsum(scale.weights, dtype=np.float64)
+    def __init__(self, patch_set: PatchSet) -> None:
+        self._patch_set = patch_set
+        self._ends = np.cumsum(patch_set.weights, dtype=np.float64)
         self._ends /= self._ends[-1]
-        self._bounds = np.append(0, self._ends[scale.cluster_starts[1:] - 1])
+        self._bounds = np.append(0, self._ends[patch_set.cluster_starts[1:] - 1])
         self.shares = np.diff(self._bounds)
         """The paper's `m_k`."""
 
@@ -62,10 +62,10 @@ class ExampleSampler:
         return drawn.reshape(len(counts), -1), clusters.reshape(len(counts), -1)
 
     def clusters_of(self, drawn: Ints) -> Ints:
-        return np.searchsorted(self._scale.cluster_starts, drawn, side="right") - 1
+        return np.searchsorted(self._patch_set.cluster_starts, drawn, side="right") - 1
 
     def patches(self, drawn: Ints) -> Floats:
-        return self._scale.patches(self._scale.corners[drawn.ravel()])
+        return self._patch_set.patches(self._patch_set.corners[drawn.ravel()])
 
     def _at(self, points: Floats) -> Ints:
         return np.asarray(np.searchsorted(self._ends[:-1], points, side="right"))

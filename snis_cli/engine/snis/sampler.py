@@ -19,7 +19,7 @@ from snis_cli.damage.likelihood import Likelihood, example_features, observed_fe
 from snis_cli.engine.kernel import softmax, squared_norms
 from snis_cli.engine.posterior import Mixture, Observed, Posterior
 from snis_cli.engine.snis.draws import ExampleSampler, positions_of, random_fractions, streams
-from snis_cli.index.model import Scale
+from snis_cli.index.model import PatchSet
 
 # Pixels of the examples that one block of patches looks at.
 BLOCK_VALUES = 1_000_000
@@ -118,13 +118,13 @@ class Sampler:
     """With `central`, the mixture suits the central pixel instead of the whole patch."""
 
     def __init__(
-        self, scale: Scale, likelihood: Likelihood, budget: Budget, central: bool, seed: int
+        self, patch_set: PatchSet, likelihood: Likelihood, budget: Budget, central: bool, seed: int
     ) -> None:
-        self._examples, self._likelihood = ExampleSampler(scale), likelihood
+        self._examples, self._likelihood = ExampleSampler(patch_set), likelihood
         self._budget, self._seed = budget, seed
-        centre = scale.size // 2 * (scale.size + 1)
+        centre = patch_set.size // 2 * (patch_set.size + 1)
         self._pixels = slice(centre, centre + 1) if central else slice(None)
-        widest = max(max(budget.probes, budget.samples) * scale.size**2, len(self._examples.shares))
+        widest = max(max(budget.probes, budget.samples) * patch_set.size**2, len(self._examples.shares))
         self._block = max(BLOCK_VALUES // widest, 1)
 
     def __call__(self, observed: Observed) -> Posterior:

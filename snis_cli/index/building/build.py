@@ -13,7 +13,7 @@ from snis_cli.index.building.collect import Collection, collect
 from snis_cli.index.building.pairs import paired
 from snis_cli.index.building.pieces import Example
 from snis_cli.index.building.select import select_patches
-from snis_cli.index.building.tree import ScaleBuilder
+from snis_cli.index.building.tree import PatchSetBuilder
 from snis_cli.index.model import MAX_CLUSTERS, MAX_PATCH_SIZE, MAX_PATCHES, MAX_SIZES, Index
 from snis_cli.parallel import checked_jobs, single_threaded_blas
 
@@ -73,20 +73,20 @@ Progress = Callable[[int, int], None]
 def examples_of(
     images: Iterable[Array | Index], damaged: Iterable[Array] | None
 ) -> Iterator[Example | Index]:
-    twins = iter(() if damaged is None else damaged)
+    degraded = iter(() if damaged is None else damaged)
     for number, image in enumerate(images):
         if isinstance(image, Index):
             yield image
         elif damaged is None:
             yield Example.of(image)
-        elif (twin := next(twins, None)) is None:
+        elif (degraded_image := next(degraded, None)) is None:
             raise SnisError(f"image {number} has no damaged twin; give one for each image")
         else:
             try:
-                yield paired(image, twin)
+                yield paired(image, degraded_image)
             except SnisError as error:
                 raise SnisError(f"image {number}: {error}") from None
-    if next(twins, None) is not None:
+    if next(degraded, None) is not None:
         raise SnisError("there are more damaged twins than images; give one for each image")
 
 
@@ -110,12 +110,12 @@ def index_examples(
 
 def inherited(settings: IndexSettings, index: Index) -> IndexSettings:
     """An index that grows keeps its patch sizes and orientations, and has room for more than it held."""
-    held = max(len(scale.corners) for scale in index.scales)
+    held = max(len(patch_set.corners) for patch_set in index.patch_sets)
     return replace(
         settings,
-        patch_sizes=settings.patch_sizes or tuple(scale.size for scale in index.scales),
+        patch_sizes=settings.patch_sizes or tuple(patch_set.size for patch_set in index.patch_sets),
         max_patches=settings.max_patches or max(held, 2 * PATCHES),
-        augment=settings.augment or index.sheet.augmented,
+        augment=settings.augment or index.atlas.augmented,
     )
 
 
@@ -145,20 +145,20 @@ def cluster(
             progress(done, total)
 
     with single_threaded_blas():
-        scales = tuple(
-            ScaleBuilder(collection, selection, settings.clustering, settings.seed).build(
+        patch_sets = tuple(
+            PatchSetBuilder(collection, selection, settings.clustering, settings.seed).build(
                 settings.clusters, jobs, advance
             )
             for selection in selections
         )
     return Index(
-        scales,
+        patch_sets,
         collection.white,
         collection.images,
         settings.clustering,
         int(settings.seed),
         collection.crops,
         collection.provenance,
-        collection.twins,
-        collection.twin_white,
+        collection.degraded,
+        collection.degraded_white,
     )

@@ -1,4 +1,4 @@
-"""Stream examples into a sheet of bounded size."""
+"""Stream examples into an atlas of bounded size."""
 
 import hashlib
 import heapq
@@ -12,7 +12,7 @@ from snis_cli.arrays import Bools, Floats, Ints
 from snis_cli.errors import SnisError
 from snis_cli.index.building.pieces import CROP, Cut, Example, Piece, Record, Units, cut_example, cut_index
 from snis_cli.index.crops import UNKNOWN, Crops, all_orientations
-from snis_cli.index.model import Index, Sheet
+from snis_cli.index.model import Atlas, Index
 from snis_cli.index.provenance import DIGEST_BYTES, Provenance
 from snis_cli.levels import usual_white
 
@@ -24,24 +24,24 @@ FARTHEST = 4
 
 @dataclass(frozen=True, eq=False)
 class Collection:
-    sheet: Sheet
+    atlas: Atlas
     crops: Crops
     white: float
     images: int
     provenance: Provenance
-    twins: Sheet | None = None
-    twin_white: float | None = None
+    degraded: Atlas | None = None
+    degraded_white: float | None = None
 
     @cached_property
     def numbers(self) -> Ints:
-        """For each pixel of `sheet.pixels`, its crop, or -1 for none."""
-        numbers = self.crops.numbers(self.sheet.codes.shape)
-        return all_orientations(numbers) if self.sheet.augmented else numbers
+        """For each pixel of `atlas.pixels`, its crop, or -1 for none."""
+        numbers = self.crops.numbers(self.atlas.codes.shape)
+        return all_orientations(numbers) if self.atlas.augmented else numbers
 
     @cached_property
     def owned(self) -> Bools:
-        """For each pixel of `sheet.codes`, whether a patch may start there."""
-        owned = np.zeros(self.sheet.codes.shape, bool)
+        """For each pixel of `atlas.codes`, whether a patch may start there."""
+        owned = np.zeros(self.atlas.codes.shape, bool)
         for (top, left), (down, across) in zip(self.crops.boxes[:, :2], self.crops.owned, strict=True):
             owned[top : top + down, left : left + across] = True
         return owned
@@ -147,15 +147,15 @@ def collect(
         holes=np.zeros(0, np.intp),
     )
     holes = np.flatnonzero((crops.numbers(values.shape[1:]) >= 0) & ~np.isfinite(values).all(axis=0))
-    white, *twin_white = np.sort(whites)[:, len(records) // 2].tolist()
+    white, *degraded_white = np.sort(whites)[:, len(records) // 2].tolist()
     return Collection(
-        sheet=Sheet.of(values[0], augment),
+        atlas=Atlas.of(values[0], augment),
         crops=replace(crops, holes=holes),
         white=white,
         images=images,
         provenance=_provenance([record for record in records if record], grown),
-        twins=Sheet.of(values[1], augment) if twin_white else None,
-        twin_white=twin_white[0] if twin_white else None,
+        degraded=Atlas.of(values[1], augment) if degraded_white else None,
+        degraded_white=degraded_white[0] if degraded_white else None,
     )
 
 

@@ -10,7 +10,7 @@ PROBES = 64
 
 
 @dataclass(frozen=True)
-class Gaps:
+class NearestDistances:
     """Mean squared distances to the nearest example of another image, as shares of the cluster's variance."""
 
     unseen: float
@@ -18,10 +18,10 @@ class Gaps:
     """For the same patches mirrored about the cluster's mean: as likely under its Gaussian, but not real."""
 
 
-def measure_gaps(
-    centred: Floats, shares: Floats, origins: Ints, recurring: Bools, rng: np.random.Generator
-) -> Gaps:
-    """`origins` numbers each example's image. A `recurring` one has an exact copy, so no gap."""
+def nearest_distances(
+    centred: Floats, shares: Floats, origins: Ints, duplicated: Bools, rng: np.random.Generator
+) -> NearestDistances:
+    """`origins` numbers each example's image. A `duplicated` one has an exact copy, at distance 0."""
     energies = np.vecdot(centred, centred)
     variance = float(shares @ energies) + 1e-12
     probes = rng.choice(len(shares), PROBES, p=shares.astype(np.float64) / shares.sum(dtype=np.float64))
@@ -31,5 +31,5 @@ def measure_gaps(
     unseen, decoy = (
         (lengths + p).min(axis=1).clip(0, energies[probes] + variance) for p in (-products, products)
     )
-    unseen[recurring[probes]] = 0
-    return Gaps(float(unseen.mean()) / variance, float(decoy.mean()) / variance)
+    unseen[duplicated[probes]] = 0
+    return NearestDistances(float(unseen.mean()) / variance, float(decoy.mean()) / variance)

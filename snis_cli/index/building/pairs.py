@@ -1,6 +1,6 @@
-"""Bring a damaged twin into register with its clean image.
+"""Register the degraded image of a training pair with its clean one.
 
-Twins move by whole pixels only: resampling one would change the very damage that it shows.
+It moves by whole pixels only: resampling would change the very damage that it shows.
 """
 
 import numpy as np
@@ -22,9 +22,9 @@ WINDOW = 512
 SAME_SCENE, SAME_SCENE_BY_SIDE = 16.0, 1 / 6
 
 
-def paired(image: Array, twin: Array) -> Example:
-    """The part that both show, with how far down and to the right the twin's scene lay."""
-    clean, damaged = as_plane(image), as_plane(twin)
+def paired(image: Array, degraded_image: Array) -> Example:
+    """The part that both show, with how far down and to the right the degraded scene lay."""
+    clean, damaged = as_plane(image), as_plane(degraded_image)
     (height, width), other = clean.shape[:2], damaged.shape[:2]
     if other != (height, width):
         raise SnisError(
@@ -74,11 +74,11 @@ def _detail(grey: Floats) -> Floats:
     return local_mean(grey, 3) - local_mean(grey, 9)
 
 
-def _shift(clean: Floats, twin: Floats) -> tuple[int, int]:
+def _shift(clean: Floats, degraded_image: Floats) -> tuple[int, int]:
     if not clean.any():
         return 0, 0  # Blank paper shows its damage wherever it lies.
     taper = np.sqrt(np.outer(*(np.hanning(length + 2)[1:-1] for length in clean.shape)))
-    first, second = (np.fft.rfft2(taper * _detail(plane)) for plane in (clean, twin))
+    first, second = (np.fft.rfft2(taper * _detail(plane)) for plane in (clean, degraded_image))
     cross = np.conj(first) * second
     reach = min(MAX_SHIFT, min(clean.shape) // 4)
 
@@ -87,7 +87,7 @@ def _shift(clean: Floats, twin: Floats) -> tuple[int, int]:
         return np.asarray(surface[np.ix_(lags % len(surface), lags % surface.shape[1])])
 
     phase = local_mean(np.fft.fftshift(np.fft.irfft2(cross / (np.abs(cross) + 1e-12), clean.shape)), 3)
-    overall = np.fft.irfft2(np.conj(np.fft.rfft2(clean)) * np.fft.rfft2(twin), clean.shape)
+    overall = np.fft.irfft2(np.conj(np.fft.rfft2(clean)) * np.fft.rfft2(degraded_image), clean.shape)
     likeness = np.abs(near_zero(overall, reach)).max()
     needed = min(SAME_SCENE, SAME_SCENE_BY_SIDE * np.sqrt(clean.size)) * (1 - likeness) * phase.std()
     if np.abs(near_zero(np.fft.ifftshift(phase), reach + 1)).max() <= needed:

@@ -8,7 +8,7 @@ import numpy as np
 
 from snis_cli.arrays import Array, Floats
 from snis_cli.index.crops import UNKNOWN
-from snis_cli.index.model import Index, Sheet
+from snis_cli.index.model import Atlas, Index
 from snis_cli.index.provenance import digest_of
 from snis_cli.levels import as_plane, brightest
 
@@ -27,7 +27,7 @@ class Record:
 @dataclass(frozen=True, eq=False)
 class Example:
     planes: tuple[Array, ...]
-    """The clean image, and its aligned twin if it has one."""
+    """The clean image, and its registered degraded copy if it has one."""
     record: Record
     white: float | None = None
     """In the clean image's units, if it is known."""
@@ -56,7 +56,7 @@ class Units:
 @dataclass(frozen=True, eq=False)
 class Piece:
     layers: Floats
-    """(1 or 2, H, W): grey, the clean pixels and then the twin's, in multiples of their `Units.unit`."""
+    """(1 or 2, H, W): grey, the clean pixels and then the degraded, in multiples of their `Units.unit`."""
     owned: tuple[int, int]
     """The rows and columns in which patches start. The rest only completes them."""
     place: tuple[int, int]
@@ -102,10 +102,10 @@ def _grey(crop: Array, units: Units) -> Floats:
 
 def cut_index(index: Index) -> Iterator[Cut]:
     crops, provenance = index.crops, index.provenance
-    sheets = [(index.sheet, index.white)]
-    if index.twins is not None:
-        sheets.append((index.twins, index.twin_white or 1.0))
-    units, planes = zip(*(_in_own_units(*each) for each in sheets), strict=True)
+    atlases = [(index.atlas, index.white)]
+    if index.degraded is not None:
+        atlases.append((index.degraded, index.degraded_white or 1.0))
+    units, planes = zip(*(_in_own_units(*each) for each in atlases), strict=True)
     layers = np.stack(planes)
     layers.reshape(len(layers), -1)[:, crops.holes] = np.nan
 
@@ -124,9 +124,9 @@ def cut_index(index: Index) -> Iterator[Cut]:
         yield Cut(units, record, map(piece, np.flatnonzero(crops.sources == source).tolist()))
 
 
-def _in_own_units(sheet: Sheet, white: float) -> tuple[Units, Floats]:
+def _in_own_units(atlas: Atlas, white: float) -> tuple[Units, Floats]:
     """8-bit pixels come back exactly, so that a crop is recognised if its image is given again."""
-    if sheet.codes.itemsize == 1 and white == 255:
-        return Units("u1", white, white), sheet.codes.astype(np.float32)
+    if atlas.codes.itemsize == 1 and white == 255:
+        return Units("u1", white, white), atlas.codes.astype(np.float32)
     units = Units("f4", white, white)
-    return units, sheet.values() * np.float32(white / units.unit)
+    return units, atlas.values() * np.float32(white / units.unit)

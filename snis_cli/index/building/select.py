@@ -1,4 +1,4 @@
-"""Choose which patches of the sheet become examples."""
+"""Choose which patches of the atlas become examples."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ class Selection:
     size: int
     corners: Ints
     weights: Floats
-    recurring: Bools
+    duplicated: Bools
     """Whether the patch has an exact copy."""
 
 
@@ -27,9 +27,11 @@ def select_patches(collection: Collection, size: int, budget: int, rng: np.rando
     """
     whole = _whole_patches(collection, size)
     rows, columns = np.nonzero(whole)
-    pixels = collection.sheet.pixels
+    pixels = collection.atlas.pixels
     # A clean patch that was damaged in two ways is two examples.
-    paired = pixels if collection.twins is None else collection.twins.pixels.astype(np.uint32) << 16 | pixels
+    paired = (
+        pixels if collection.degraded is None else collection.degraded.pixels.astype(np.uint32) << 16 | pixels
+    )
     _, distinct, copy_of, copies = np.unique(
         _fingerprints(paired, size)[whole], return_index=True, return_inverse=True, return_counts=True
     )
@@ -48,10 +50,10 @@ def select_patches(collection: Collection, size: int, budget: int, rng: np.rando
 
 
 def _whole_patches(collection: Collection, size: int) -> Bools:
-    """Where in `sheet.pixels` a patch starts that lies in one crop and belongs to no other."""
+    """Where in `atlas.pixels` a patch starts that lies in one crop and belongs to no other."""
     whole = within_one_crop(collection.numbers[: len(collection.owned)], size)
     whole &= collection.owned[: whole.shape[0], : whole.shape[1]]
-    if not collection.sheet.augmented:
+    if not collection.atlas.augmented:
         return whole
     # Turning the patches found keeps those across a margin, and makes none across two orientations.
     turned = all_orientations(whole).reshape(8, *whole.shape)

@@ -10,10 +10,10 @@ from snis_cli.arrays import Floats, Ints
 from snis_cli.index.building.cluster import split
 from snis_cli.index.building.collect import Collection
 from snis_cli.index.building.gaussians import Moments, diagonalised, joined, moments, pooled
-from snis_cli.index.building.novelty import Gaps, measure_gaps
+from snis_cli.index.building.novelty import NearestDistances, nearest_distances
 from snis_cli.index.building.select import Selection
 from snis_cli.index.crops import UNKNOWN
-from snis_cli.index.model import FITTED_EXAMPLES, Gaussians, Scale, sample_shares
+from snis_cli.index.model import FITTED_EXAMPLES, Gaussians, PatchSet, sample_shares
 from snis_cli.parallel import ordered_map
 from snis_cli.patches import groups
 
@@ -24,19 +24,19 @@ ENOUGH_IMAGES = 8
 @dataclass(frozen=True)
 class _Branch:
     members: tuple[Ints, ...]
-    gaps: tuple[Gaps, ...]
+    gaps: tuple[NearestDistances, ...]
     clusters: Gaussians
     whole: Gaussians
 
 
 @dataclass(frozen=True)
-class ScaleBuilder:
+class PatchSetBuilder:
     collection: Collection
     selection: Selection
     clustering: str
     seed: int
 
-    def build(self, clusters: int | None, jobs: int, advance: Callable[[int], None]) -> Scale:
+    def build(self, clusters: int | None, jobs: int, advance: Callable[[int], None]) -> PatchSet:
         """Fewer `clusters` come out where the patches do not fall into so many."""
         count = len(self.selection.corners)
         # Proposing costs with the number of clusters and weighing with their size: the root balances the two.
@@ -47,18 +47,18 @@ class ScaleBuilder:
         for branch in ordered_map(lambda part: self._grow(*part), zip(parts, quotas, strict=True), jobs):
             branches.append(branch)
             advance(sum(map(len, branch.members)))
-        return self._scale(branches)
+        return self._patch_set(branches)
 
-    def measure(self, tree: Iterable[list[Ints]]) -> Scale:
+    def measure(self, tree: Iterable[list[Ints]]) -> PatchSet:
         """For patches that are in clusters already: `tree` holds the rows of each, branch by branch."""
-        return self._scale([self._branch(clusters) for clusters in tree])
+        return self._patch_set([self._branch(clusters) for clusters in tree])
 
-    def _scale(self, branches: list[_Branch]) -> Scale:
+    def _patch_set(self, branches: list[_Branch]) -> PatchSet:
         members = [rows for branch in branches for rows in branch.members]
         unseen, decoy = np.array([(gaps.unseen, gaps.decoy) for branch in branches for gaps in branch.gaps]).T
-        order, gap_ratios = np.concatenate(members), unseen / (decoy + 1e-3)
-        return Scale(
-            sheet=self.collection.sheet,
+        order, nn_ratios = np.concatenate(members), unseen / (decoy + 1e-3)
+        return PatchSet(
+            atlas=self.collection.atlas,
             size=self.selection.size,
             corners=self.selection.corners[order],
             weights=self.selection.weights[order],
@@ -67,12 +67,12 @@ class ScaleBuilder:
             branch_starts=np.cumsum([0, *(len(branch.members) for branch in branches)]),
             branches=joined([branch.whole for branch in branches]),
             novelty=unseen.clip(max=1).astype(np.float32),
-            gap_ratio=float(np.median(gap_ratios).astype(np.float32)),
-            gap_ratios=gap_ratios.astype(np.float32),
+            nn_ratio=float(np.median(nn_ratios).astype(np.float32)),
+            nn_ratios=nn_ratios.astype(np.float32),
         )
 
     def _read(self, corners: Ints) -> Floats:
-        return self.collection.sheet.patches(corners, self.selection.size)
+        return self.collection.atlas.patches(corners, self.selection.size)
 
     @cached_property
     def _contrast(self) -> float:
@@ -99,7 +99,7 @@ class ScaleBuilder:
         members, summaries, gaps = zip(*map(self._summarise, clusters), strict=True)
         return _Branch(members, gaps, diagonalised(list(summaries)), diagonalised([pooled(list(summaries))]))
 
-    def _summarise(self, rows: Ints) -> tuple[Ints, Moments, Gaps]:
+    def _summarise(self, rows: Ints) -> tuple[Ints, Moments, NearestDistances]:
         """Shuffles a cluster, with heavy examples tending to come first, and measures it."""
         selection, rng = self.selection, np.random.default_rng([self.seed, rows[0]])
         rows = rows[np.argsort(rng.random(len(rows)) / selection.weights[rows], kind="stable")]
@@ -110,7 +110,7 @@ class ScaleBuilder:
         return (
             rows,
             summary,
-            measure_gaps(patches - summary.mean, shares, origins, selection.recurring[fitted], rng),
+            nearest_distances(patches - summary.mean, shares, origins, selection.duplicated[fitted], rng),
         )
 
 

@@ -1,16 +1,16 @@
 /* One cluster's posterior for some patches, mixed into theirs so far. See clusters.py. */
 #include "softmax.h"
 
-/* As `_Cluster` in clusters.py. */
+/* As `Cluster` in clusters.py. */
 typedef struct {
-    const float *mean, *basis, *kept, *relief, *value_mean, *regression, *readout;
-    const float *table, *precisions, *pull, *sharper;
+    const float *mean, *basis, *kept, *precision_gaps, *clean_mean, *regression, *readout;
+    const float *table, *precisions, *shrinkage, *sharper;
     size pixels, values, rank, examples;
     float constant, rest_precision, rest_kept, variance, example_variance, odds, log_unseen;
 } Cluster;
 
 typedef struct {
-    const float *keys;
+    const float *degraded;
     float *means, *variances;
     double *log_evidence;
 } Mixture;
@@ -82,21 +82,21 @@ static void add_examples(Work *w, const Cluster *c, size count) {
                 (Rows){c->table + 1, rank + 3, c->examples, rank + 2});
     float spread[CHUNK], unseen[CHUNK], energy[CHUNK];
     for (size p = 0; p < count; p++) {
-        float *pulled = row(sums, p), total = pulled[rank + 1];
+        float *shrunk = row(sums, p), total = shrunk[rank + 1];
         float log_odds = weighing->highest[p] + __builtin_logf(total) + c->odds -
                          0.5f * weighted_squares(row(w->coordinates, p), c->sharper, rank);
         float surplus = log_one_plus_exp(log_odds);
         w->log_evidence[p] += surplus + c->log_unseen;
         unseen[p] = __builtin_expf(-MIN(surplus, 30));
-        spread[p] = pulled[rank] / total;
-        for (size j = 0; j < rank; j += LANES) AT(pulled + j) *= AT(c->pull + j) * (1 / total);
+        spread[p] = shrunk[rank] / total;
+        for (size j = 0; j < rank; j += LANES) AT(shrunk + j) *= AT(c->shrinkage + j) * (1 / total);
     }
     energies(energy, sums, count, w, c);
     for (size p = 0; p < count; p++) {
         spread[p] = MAX(spread[p] - energy[p], 0) + c->example_variance;
         float *apart = row(sums, p), *estimate = row(w->estimates, p);
         for (size j = 0; j < rank; j += LANES) {
-            floats own = AT(apart + j) + AT(row(w->coordinates, p) + j) * (1 - AT(c->pull + j));
+            floats own = AT(apart + j) + AT(row(w->coordinates, p) + j) * (1 - AT(c->shrinkage + j));
             AT(apart + j) = AT(estimate + j) - own;
             AT(estimate + j) = own + unseen[p] * AT(apart + j);
         }
@@ -110,15 +110,15 @@ static void add_examples(Work *w, const Cluster *c, size count) {
 static void mix(const Mixture *m, size patch, float *part, float variance, float log_evidence, const Cluster *c) {
     float *mean = m->means + patch * c->values, share = 1;
     double before = m->log_evidence[patch];
-    combine(part, 1, part, 1, c->value_mean, c->values);
+    combine(part, 1, part, 1, c->clean_mean, c->values);
     m->log_evidence[patch] = log_evidence;
     if (before == -__builtin_inf()) {
         copy(mean, part, c->values);
         m->variances[patch] = variance / c->values;
         return;
     }
-    float lead = log_evidence - before, lesser = __builtin_expf(MAX(-__builtin_fabsf(lead), -30));
-    share = (lead > 0 ? 1 : lesser) / (1 + lesser);
+    float log_ratio = log_evidence - before, lesser = __builtin_expf(MAX(-__builtin_fabsf(log_ratio), -30));
+    share = (log_ratio > 0 ? 1 : lesser) / (1 + lesser);
     m->log_evidence[patch] = MAX(before, log_evidence) + __builtin_logf(1 + lesser);
     combine(part, 1, part, -1, mean, c->values);
     variance += dot(part, part, c->values) * (1 - share);
@@ -141,12 +141,12 @@ EXPORT int add_cluster(const Mixture *m, const Cluster *c, const size *rows, siz
     }
     for (size first = 0; first < patches; first += CHUNK, rows += CHUNK) {
         size count = MIN(CHUNK, patches - first);
-        for (size p = 0; p < count; p++) combine(row(w->centred, p), 1, m->keys + rows[p] * pixels, -1, c->mean, pixels);
+        for (size p = 0; p < count; p++) combine(row(w->centred, p), 1, m->degraded + rows[p] * pixels, -1, c->mean, pixels);
         multiply(w->coordinates, w->centred, w->turned, count, pixels, rank);
         for (size p = 0; p < count; p++) {
             float *centred = row(w->centred, p), *coordinates = row(w->coordinates, p);
             w->log_evidence[p] = c->constant - 0.5f * c->rest_precision * dot(centred, centred, pixels) +
-                                 weighted_squares(coordinates, c->relief, rank);
+                                 weighted_squares(coordinates, c->precision_gaps, rank);
             w->variances[p] = c->variance;
             times(row(w->estimates, p), coordinates, c->kept, rank);
         }

@@ -1,4 +1,4 @@
-/* Weigh examples straight from the sheet's integer codes. See examples.py. */
+/* Weigh examples straight from the atlas's integer codes. See examples.py. */
 #include "softmax.h"
 
 /* After its pixels, a row of sums has their squared length, the total weight, and that of this call alone. */
@@ -11,7 +11,7 @@ typedef struct {
     const int32_t *known, *known_counts;
     float *highest, *sums, *best;
     size *labels;
-    size code_bytes, sheet_width, side, levels, table_count, sums_step;
+    size code_bytes, atlas_width, side, levels, table_count, sums_step;
     float precision;
 } Task;
 
@@ -41,10 +41,10 @@ INLINE void read_sized(float *to, const void *codes, size corner, size side, siz
 }
 
 static void read_example(float *to, const Task *t, size corner) {
-    if (t->code_bytes == 2) read_sized(to, t->codes, corner, t->side, t->sheet_width, 1);
-    else if (t->side == 16) read_sized(to, t->codes, corner, 16, t->sheet_width, 0);
-    else if (t->side == 8) read_sized(to, t->codes, corner, 8, t->sheet_width, 0);
-    else read_sized(to, t->codes, corner, t->side, t->sheet_width, 0);
+    if (t->code_bytes == 2) read_sized(to, t->codes, corner, t->side, t->atlas_width, 1);
+    else if (t->side == 16) read_sized(to, t->codes, corner, 16, t->atlas_width, 0);
+    else if (t->side == 8) read_sized(to, t->codes, corner, 8, t->atlas_width, 0);
+    else read_sized(to, t->codes, corner, t->side, t->atlas_width, 0);
 }
 
 /* A table has at least 256 levels. */

@@ -14,7 +14,7 @@ typedef struct {
     size anchor_count, channels, members, from_noisy, sharpenings;
     Box shape, patch, reach;
     size sigma_steps[4];
-    float noise_factor, noisy_mean_share, threshold, doubt, least_doubt;
+    float noise_factor, noisy_mean_share, threshold, variance_growth, mean_variance;
 } Task;
 
 typedef struct {
@@ -247,7 +247,7 @@ EXPORT int filter_groups(const Task *t) {
         for (size k = 0; k < g->count; k++) t->weights[g->corners[k]] += weight;
         if (t->variances) {
             for (size j = 0; j < g->values; j++) {
-                float gain = MAX(g->gain[j], 0), share = gain * (1 + t->doubt * gain) + t->least_doubt / g->count;
+                float gain = MAX(g->gain[j], 0), share = gain * (1 + t->variance_growth * gain) + t->mean_variance / g->count;
                 g->gain[j] = weight * MIN(share, 1) * g->sigma[j] * g->sigma[j];
             }
             scatter(t->variances, matrix(g->gain, 0), g, t);

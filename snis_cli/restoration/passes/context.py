@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from snis_cli.index.model import Index, Scale
+from snis_cli.index.model import Index, PatchSet
 from snis_cli.restoration.assemble import Executor
 from snis_cli.restoration.observation import Observation
 from snis_cli.restoration.plan import Plan
@@ -16,5 +16,5 @@ class Context:
     """The examples that the plan names."""
     executor: Executor
 
-    def scale(self, size: int) -> Scale:
-        return next(scale for scale in self.index.scales if scale.size == size)
+    def patch_set(self, size: int) -> PatchSet:
+        return next(patch_set for patch_set in self.index.patch_sets if patch_set.size == size)

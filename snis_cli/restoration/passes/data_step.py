@@ -1,9 +1,9 @@
 """The scene nearest to a guess that explains an observation: the data step of the splitting loop.
 
-    x = guess + H^T (H H^T + N / doubt)^-1 (y - H guess)
+    x = guess + H^T (H H^T + N / guess_variance)^-1 (y - H guess)
 
-`N` is the noise's covariance and `doubt` the variance of the guess. The inverse is taken over the known
-pixels alone, so nothing is assumed of missing ones or of the scene beyond the border.
+`N` is the noise's covariance. The inverse is taken over the known pixels alone, so nothing
+is assumed of missing ones or of the scene beyond the border.
 """
 
 import numpy as np
@@ -33,9 +33,9 @@ class DataStep:
         self._gain = np.abs(np.fft.rfft2(lags, self._shape)).astype(np.float32)
         self._power = None if spectrum.is_white else np.maximum(spectrum.power(self._shape), FLOOR)
 
-    def __call__(self, guess: Floats, doubt: float) -> Floats:
+    def __call__(self, guess: Floats, guess_variance: float) -> Floats:
         residual = (self._observed - self._operator.forward(guess)) * self._known
-        return guess + self._operator.adjoint(self._solve(residual, doubt))
+        return guess + self._operator.adjoint(self._solve(residual, guess_variance))
 
     def _filtered(self, plane: Floats, response: Floats) -> Floats:
         transform = np.fft.rfft2(plane, self._shape)
@@ -48,16 +48,18 @@ class DataStep:
         coloured = scaled if self._power is None else self._filtered(scaled, self._power)
         return np.asarray(self._deviations * coloured)
 
-    def _solve(self, residual: Floats, doubt: float) -> Floats:
-        """Preconditioned by the answer for even noise on an endless plane."""
-        inverse = 1 / (self._gain + self.variance / doubt * (1 if self._power is None else self._power))
+    def _solve(self, residual: Floats, guess_variance: float) -> Floats:
+        """Preconditioned by the answer for stationary noise on an endless plane."""
+        inverse = 1 / (
+            self._gain + self.variance / guess_variance * (1 if self._power is None else self._power)
+        )
         solution, direction, previous = np.zeros_like(residual), np.zeros_like(residual), np.inf
         for _ in range(MOST_ITERATIONS):
             step = self._filtered(residual, inverse)
             if not (progress := float(np.vdot(residual, step))) > 0:
                 break
             direction = step + progress / previous * direction
-            effect = self._filtered(direction, self._gain) + self._noise_times(direction) / doubt
+            effect = self._filtered(direction, self._gain) + self._noise_times(direction) / guess_variance
             length = progress / float(np.vdot(direction, effect))
             solution += length * direction
             residual, previous = residual - length * effect, progress

@@ -9,7 +9,7 @@ from snis_cli.damage.noise import Noise
 from snis_cli.damage.operator import Operator, surround
 from snis_cli.patches import local_mean
 from snis_cli.restoration.assemble import Estimate
-from snis_cli.restoration.enlarge import doubting_holes, enlarged
+from snis_cli.restoration.enlarge import enlarged, with_hole_variance
 from snis_cli.restoration.observation import Observation
 from snis_cli.restoration.passes.context import Context
 from snis_cli.restoration.passes.data_step import DataStep
@@ -29,14 +29,14 @@ def deconvolve(step: Deconvolve, before: Estimate, context: Context) -> Estimate
     variance, noise = np.zeros_like(scene), float(np.mean([fit.variance for fit in fits.values()]))
     for sigma, share in zip(step.sigmas, _shares(operator, noise, step.sigmas), strict=True):
         for at, fit in fits.items():
-            scene[at] = fit(scene[at], sigma**2 * step.doubt)
+            scene[at] = fit(scene[at], sigma**2 * step.guess_variance)
         seen = Observation(scene, np.ones(scene.shape, bool), Noise("gaussian", sigma, peak=1, black=0))
         denoiser = step.last if sigma == step.sigmas[-1] else step.each
         estimate = denoise(denoiser, Estimate(scene, scene), replace(context, observation=seen))
         scene = estimate.mean
         variance += share * estimate.variance
     inner = np.s_[..., reach : scene.shape[-2] - reach, reach : scene.shape[-1] - reach]
-    return doubting_holes(Estimate(scene[inner], variance[inner]), observation)
+    return with_hole_variance(Estimate(scene[inner], variance[inner]), observation)
 
 
 def _data_step(step: Deconvolve, observation: Observation, channel: int, plane: int) -> DataStep:
@@ -44,8 +44,8 @@ def _data_step(step: Deconvolve, observation: Observation, channel: int, plane: 
     ((factor, spectrum),) = noise.spectra(1)
     variances = noise.variance(local_mean(observation.filled[channel, plane], NEIGHBOURHOOD))
     variances = np.maximum(variances, LEAST_SHARE * variances.mean()) * (factor * step.strength) ** 2
-    if observation.field is not None:
-        variances *= observation.field**2
+    if observation.noise_map is not None:
+        variances *= observation.noise_map**2
     deviations = np.sqrt(variances + step.least_sigma**2).astype(np.float32)
     values, known = observation.values[channel, plane], observation.known[channel, plane]
     return DataStep(observation.operator, values, known, deviations, spectrum)

@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 
 from snis_cli.arrays import Floats
-from snis_cli.engine.denoiser import cached_smooth, guided_engine, smooth_engine
+from snis_cli.engine.denoiser import cached_smooth, kde_engine, smooth_engine
 from snis_cli.engine.kde import GAUSSIANS, Smoothing
 from snis_cli.prior.model import seen_through
 from snis_cli.restoration.assemble import Estimate, Layout, Planes, assemble
@@ -14,12 +14,12 @@ from snis_cli.restoration.gaussianise import Gaussianised, gaussianised, known_s
 from snis_cli.restoration.interpolate import blurred, doubled, halved
 from snis_cli.restoration.observation import Observation
 from snis_cli.restoration.passes.context import Context
-from snis_cli.restoration.passes.fuse import CLOSE_VARIANCE_SHARE, fuse
-from snis_cli.restoration.passes.nlbayes import filter_by_groups
-from snis_cli.restoration.passes.temporal import join
+from snis_cli.restoration.passes.fuse import MATCHED_VARIANCE_SHARE, fuse
+from snis_cli.restoration.passes.nlbayes import nlbayes
+from snis_cli.restoration.passes.temporal import nlbayes_across_planes
 from snis_cli.restoration.plan import FEW_MISSING, Denoise
 
-# Groups learn from a pilot, and so cannot doubt the detail that it lost. This share of that doubt stays.
+# NL-Bayes cannot know of the detail that its pilot lost, so this share of the pilot's further variance stays.
 LOST_DETAIL = 0.2
 # Kernels so wide that many examples share the weight of any patch.
 DETAIL = Smoothing(width=0.5)
@@ -58,13 +58,13 @@ def _denoised(step: Denoise, part: Observation, filled: Floats, context: Context
     noisy = gaussianised(part, filled, step.strength)
     estimate = _denoise_octaves(step, noisy, context)
     if step.across_planes:
-        joint = join(noisy, estimate, step.across_planes, context.executor)
+        joint = nlbayes_across_planes(noisy, estimate, step.across_planes, context.executor)
         estimate = fuse(estimate, joint) if step.engine == "examples" else joint
     return noisy.undo(estimate)
 
 
 def _denoise_octaves(step: Denoise, noisy: Gaussianised, context: Context) -> Estimate:
-    """A patch cannot see a blotch of its own size, so the lowest frequencies come from the halved image."""
+    """A patch cannot see noise correlated over its own size, so low frequencies come from half size."""
     fine = _denoise_gaussian(step, noisy, context)
     if step.coarse_groupings and min(noisy.planes.shape[-2:]) >= 2 * step.colour_layout.size:
         coarse = replace(
@@ -79,7 +79,7 @@ def _denoise_gaussian(step: Denoise, noisy: Gaussianised, context: Context) -> E
     first = Estimate.gathered(noisy.planes.shape, lambda at: _first_estimate(step, noisy, at, context))
     if not step.groupings:
         return first
-    second = filter_by_groups(noisy, first.mean, step.groupings, context.executor)
+    second = nlbayes(noisy, first.mean, step.groupings, context.executor)
     second.variance[...] += LOST_DETAIL * np.maximum(first.variance - second.variance, 0)
     for ours, theirs in ((second.mean, first.mean), (second.variance, first.variance)):
         ours[0] += step.examples_share * (theirs[0] - ours[0])
@@ -99,7 +99,7 @@ def _first_estimate(step: Denoise, noisy: Gaussianised, at: tuple[int, ...], con
     if at[0]:  # Colour differences are smoother than any example of brightness.
         engine = smooth_engine(step.colour_layout.size, spectrum, sigma)
         return assemble(
-            engine, Planes(plane, field=noisy.field), step.colour_layout, context.executor, sigma**2
+            engine, Planes(plane, noise_map=noisy.noise_map), step.colour_layout, context.executor, sigma**2
         )
 
     smoothing = Smoothing() if step.engine == "examples" else GAUSSIANS
@@ -107,7 +107,7 @@ def _first_estimate(step: Denoise, noisy: Gaussianised, at: tuple[int, ...], con
         fuse, (_from_examples(layout, smoothing, noisy, at, context) for layout in step.layouts)
     )
     if step.engine == "examples":
-        estimate.variance[...] *= CLOSE_VARIANCE_SHARE
+        estimate.variance[...] *= MATCHED_VARIANCE_SHARE
     return estimate
 
 
@@ -115,6 +115,8 @@ def _from_examples(
     layout: Layout, smoothing: Smoothing, noisy: Gaussianised, at: tuple[int, ...], context: Context
 ) -> Estimate:
     sigma, spectrum = noisy.sigmas[0], noisy.spectra[0]
-    prior = seen_through(context.scale(layout.size), noisy.stabiliser, spectrum)
-    engine = guided_engine(prior, cached_smooth(layout.size, spectrum), sigma, context.plan.search, smoothing)
-    return assemble(engine, Planes(noisy.planes[at], field=noisy.field), layout, context.executor, sigma**2)
+    prior = seen_through(context.patch_set(layout.size), noisy.stabiliser, spectrum)
+    engine = kde_engine(prior, cached_smooth(layout.size, spectrum), sigma, context.plan.search, smoothing)
+    return assemble(
+        engine, Planes(noisy.planes[at], noise_map=noisy.noise_map), layout, context.executor, sigma**2
+    )

@@ -1,4 +1,4 @@
-"""The `Weigh` pass."""
+"""The `ExactLikelihood` pass: inpainting, very few photons, a user's likelihood, and the paper's methods."""
 
 from dataclasses import replace
 from functools import reduce
@@ -7,7 +7,7 @@ import numpy as np
 
 from snis_cli.arrays import Bools, Floats
 from snis_cli.damage.noise import Noise
-from snis_cli.engine.kde_masked import Conditioned
+from snis_cli.engine.kde_masked import MaskedKernelDensity
 from snis_cli.engine.masked import MaskedGaussians
 from snis_cli.engine.posterior import Engine
 from snis_cli.engine.snis.baselines import Exact, Uniform
@@ -15,8 +15,8 @@ from snis_cli.engine.snis.sampler import Sampler
 from snis_cli.restoration.assemble import Estimate, Layout, Planes, assemble
 from snis_cli.restoration.interpolate import smooth_fill, within_reach
 from snis_cli.restoration.passes.context import Context
-from snis_cli.restoration.passes.fuse import CLOSE_VARIANCE_SHARE, fuse
-from snis_cli.restoration.plan import Weigh
+from snis_cli.restoration.passes.fuse import MATCHED_VARIANCE_SHARE, fuse
+from snis_cli.restoration.plan import ExactLikelihood
 
 # A pilot is further from an example than from the truth: by this factor in variance, and at least this.
 PILOT_FACTOR, LEAST_PILOT_ERROR = 2.0, 1e-5
@@ -24,7 +24,7 @@ PILOT_FACTOR, LEAST_PILOT_ERROR = 2.0, 1e-5
 PILOT_SLACK = 2.0
 
 
-def weigh_examples(step: Weigh, before: Estimate, context: Context) -> Estimate:
+def weigh_examples(step: ExactLikelihood, before: Estimate, context: Context) -> Estimate:
     def of_plane(at: tuple[int, ...]) -> Estimate:
         values, known = context.observation.values[at], context.observation.known[at]
         mean, variance = before.mean[at], before.variance[at]
@@ -67,7 +67,9 @@ def _blended(before: Estimate, after: Estimate, share: float | None) -> Estimate
     )
 
 
-def _fill_inward(step: Weigh, plane: Floats, reached: Bools, missing: Bools, context: Context) -> Floats:
+def _fill_inward(
+    step: ExactLikelihood, plane: Floats, reached: Bools, missing: Bools, context: Context
+) -> Floats:
     """Each ring of a hole is filled from the last, as if that were known. The far inside stays smooth."""
     for _ in range(step.rings):
         if not (missing & ~reached).any():
@@ -78,7 +80,7 @@ def _fill_inward(step: Weigh, plane: Floats, reached: Bools, missing: Bools, con
     return smooth_fill(plane, reached)
 
 
-def _weighed(step: Weigh, planes: Planes, pilot_error: float, context: Context) -> Estimate:
+def _weighed(step: ExactLikelihood, planes: Planes, pilot_error: float, context: Context) -> Estimate:
     def at(layout: Layout) -> Estimate:
         engine = _engine(step, layout, pilot_error, context)
         return assemble(
@@ -87,22 +89,22 @@ def _weighed(step: Weigh, planes: Planes, pilot_error: float, context: Context) 
 
     estimate = reduce(fuse, map(at, step.layouts))
     if step.engine == "examples":
-        estimate.variance[...] *= CLOSE_VARIANCE_SHARE
+        estimate.variance[...] *= MATCHED_VARIANCE_SHARE
     return estimate
 
 
-def _engine(step: Weigh, layout: Layout, pilot_error: float, context: Context) -> Engine:
-    plan, observation, scale = context.plan, context.observation, context.scale(layout.size)
+def _engine(step: ExactLikelihood, layout: Layout, pilot_error: float, context: Context) -> Engine:
+    plan, observation, patch_set = context.plan, context.observation, context.patch_set(layout.size)
     noise = observation.noise if observation.noisy else Noise("none")
     likelihood = (step.own_likelihood and observation.own_likelihood) or noise
     search = replace(plan.search, gap=plan.search.gap + PILOT_SLACK)
     if step.engine == "examples":
-        return Conditioned(scale, likelihood, pilot_error, search, correct=step.smoothed)
+        return MaskedKernelDensity(patch_set, likelihood, pilot_error, search, correct=step.smoothed)
     if step.engine == "gaussians":
-        return MaskedGaussians(scale, noise, pilot_error, search)
+        return MaskedGaussians(patch_set, noise, pilot_error, search)
     assert plan.budget is not None
     if step.engine == "paper":
-        return Sampler(scale, likelihood, plan.budget, layout.centres, plan.seed)
+        return Sampler(patch_set, likelihood, plan.budget, layout.centres, plan.seed)
     if step.engine == "uniform":
-        return Uniform(scale, likelihood, plan.budget.samples, plan.seed)
-    return Exact(scale, likelihood)
+        return Uniform(patch_set, likelihood, plan.budget.samples, plan.seed)
+    return Exact(patch_set, likelihood)

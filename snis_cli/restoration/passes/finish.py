@@ -1,14 +1,14 @@
-"""Passes that put back part of what was removed: grain, and light."""
+"""Passes that put back part of what was removed: grain, and flux."""
 
 import math
 
 import numpy as np
 
-from snis_cli.damage.surface import hats, places
+from snis_cli.damage.surface import linear_basis, places
 from snis_cli.restoration.assemble import Estimate
 from snis_cli.restoration.enlarge import enlarged
 from snis_cli.restoration.observation import Observation
-from snis_cli.restoration.plan import KeepGrain, KeepLight
+from snis_cli.restoration.plan import KeepFlux, KeepGrain
 
 
 def keep_grain(step: KeepGrain, before: Estimate, observation: Observation) -> Estimate:
@@ -20,18 +20,18 @@ def keep_grain(step: KeepGrain, before: Estimate, observation: Observation) -> E
     return Estimate(before.mean + share * grain, variance)
 
 
-def keep_light(step: KeepLight, before: Estimate, observation: Observation) -> Estimate:
+def keep_flux(step: KeepFlux, before: Estimate, observation: Observation) -> Estimate:
     """Overlapping cells, whose weights sum to 1 at each pixel, are each scaled to their photons."""
     dark, known = np.float32(observation.noise.offset or 0), observation.known
     down, across = (
-        hats(places(slice(0, length), length), math.ceil(length / step.side)).astype(np.float32)
+        linear_basis(places(slice(0, length), length), math.ceil(length / step.side)).astype(np.float32)
         for length in known.shape[-2:]
     )
-    light = np.maximum(before.mean - dark, 0) + np.float32(1e-6)
-    counted, estimated = (down.T @ (each * known) @ across for each in (observation.values - dark, light))
+    flux = np.maximum(before.mean - dark, 0) + np.float32(1e-6)
+    counted, estimated = (down.T @ (each * known) @ across for each in (observation.values - dark, flux))
     factors = (
         down
         @ np.divide(counted, estimated, out=np.ones_like(counted), where=estimated > 0).clip(0)
         @ across.T
     )
-    return Estimate(dark + factors * light, before.variance)
+    return Estimate(dark + factors * flux, before.variance)

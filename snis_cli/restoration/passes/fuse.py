@@ -8,19 +8,19 @@ from snis_cli.restoration.assemble import Estimate
 # Variances are compared over this many pixels each way, and their ratio taken to this power.
 NEIGHBOURHOOD, SHARPNESS = 15, 4
 # Overlapping patches share their noise, so their mean keeps all of their variance, not 1 / count of it.
-# With close examples their errors are partly those of picking different ones, which do average out.
-CLOSE_VARIANCE_SHARE = 0.6
+# With well-matched examples their errors are partly those of picking different ones, which do average out.
+MATCHED_VARIANCE_SHARE = 0.6
 
 
 def fuse(first: Estimate, second: Estimate) -> Estimate:
     """Lean, around each pixel, on the estimate with the smaller variance.
 
     Small patches are unsure where noise hides their shape; large ones disagree with
-    their neighbours where no example is close. One variance holds both doubts.
+    their neighbours where no example matches. One variance holds both.
     """
     one, other = first.variance, second.variance
     both = np.isfinite(one) & np.isfinite(other)
-    doubts = [local_mean(np.where(both, variance, 0), NEIGHBOURHOOD) + 1e-12 for variance in (one, other)]
-    share = np.where(both, 1 / (1 + (doubts[0] / doubts[1]).clip(1e-3, 1e3) ** SHARPNESS), one < other)
+    local = [local_mean(np.where(both, variance, 0), NEIGHBOURHOOD) + 1e-12 for variance in (one, other)]
+    share = np.where(both, 1 / (1 + (local[0] / local[1]).clip(1e-3, 1e3) ** SHARPNESS), one < other)
     variance = share * np.where(share > 0, one, 0) + (1 - share) * np.where(share < 1, other, 0)
     return Estimate(second.mean + share * (first.mean - second.mean), variance)

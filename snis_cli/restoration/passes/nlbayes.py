@@ -1,4 +1,4 @@
-"""Improve a pilot by Wiener filters learnt from the image's own similar patches, as in NL-Bayes."""
+"""NL-Bayes: improve a pilot by Wiener filters learnt from groups of the image's own similar patches."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from snis_cli.restoration.gaussianise import Gaussianised
 TILE = 192
 
 
-def filter_by_groups(
+def nlbayes(
     noisy: Gaussianised, pilot: Floats, groupings: tuple[Grouping, ...], executor: Executor
 ) -> Estimate:
     """Each grouping's result is the pilot of the next. The brightness finds the groups for all channels."""
@@ -24,7 +24,7 @@ def filter_by_groups(
         )
 
     sigmas = np.array(noisy.sigmas, np.float32)[:, None, None, None]
-    sigmas = sigmas if noisy.field is None else sigmas * noisy.field
+    sigmas = sigmas if noisy.noise_map is None else sigmas * noisy.noise_map
     white, first = filtered(noisy.planes, -0.5), filtered(pilot, -0.5)
     estimate = Estimate(first, first)
     for number, grouping in enumerate(groupings, 1):

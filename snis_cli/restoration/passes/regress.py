@@ -1,4 +1,4 @@
-"""The `Translate` pass: look each patch up among the damaged examples, and put down the clean ones."""
+"""The `Regress` pass: kernel regression from degraded patches to clean ones, for blur and upscaling."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,19 +9,19 @@ import numpy as np
 from snis_cli.arrays import Floats
 from snis_cli.damage.colour import from_opponent, to_opponent
 from snis_cli.damage.spectrum import Spectrum
-from snis_cli.engine.denoiser import following_the_field
-from snis_cli.engine.kde import Guided, Smoothing
+from snis_cli.engine.denoiser import following_noise_map
+from snis_cli.engine.kde import KernelDensity, Smoothing
 from snis_cli.engine.posterior import Posterior
 from snis_cli.engine.scene import smooth_scene
 from snis_cli.patches import local_mean
-from snis_cli.prior.degraded import keys_of
+from snis_cli.prior.degraded import degraded_examples
 from snis_cli.prior.model import paired
 from snis_cli.restoration.assemble import Estimate, Planes, assemble
-from snis_cli.restoration.enlarge import doubting_holes, enlarged
+from snis_cli.restoration.enlarge import enlarged, with_hole_variance
 from snis_cli.restoration.gaussianise import Gaussianised, Spikes, gaussianised
 from snis_cli.restoration.passes.context import Context
-from snis_cli.restoration.passes.fuse import CLOSE_VARIANCE_SHARE
-from snis_cli.restoration.plan import Translate
+from snis_cli.restoration.passes.fuse import MATCHED_VARIANCE_SHARE
+from snis_cli.restoration.plan import Regress
 
 # Clusters are prepared for one noise, so sigmas are rounded to powers of this, which a batch then shares.
 SIGMA_STEP = 1.12
@@ -29,10 +29,10 @@ SIGMA_STEP = 1.12
 NEIGHBOURHOOD = 9
 
 # Tables of values are large, so only the latest engine is kept.
-_cached_guided = lru_cache(maxsize=1)(Guided)
+_cached_kde = lru_cache(maxsize=1)(KernelDensity)
 
 
-def translate(step: Translate, before: Estimate, context: Context) -> Estimate:
+def regress(step: Regress, before: Estimate, context: Context) -> Estimate:
     observation, operator = context.observation, context.observation.operator
     filled = observation.filled
     if np.isfinite(before.variance).all():  # An earlier estimate of the scene says what the gaps would show.
@@ -46,14 +46,14 @@ def translate(step: Translate, before: Estimate, context: Context) -> Estimate:
         estimate = lookup.brightness_and_colour()
         rows, columns = (axis * operator.factor for axis in spikes.places[2:])
         spikes = Spikes((*spikes.places[:2], rows, columns), spikes.heights)
-    return doubting_holes(replace(noisy, spikes=spikes).undo(estimate), observation)
+    return with_hole_variance(replace(noisy, spikes=spikes).undo(estimate), observation)
 
 
 @dataclass(frozen=True, eq=False)
 class _Lookup:
     """Estimates of the scene under `noisy.planes`."""
 
-    step: Translate
+    step: Regress
     noisy: Gaussianised
     context: Context
 
@@ -67,7 +67,7 @@ class _Lookup:
         return channels, planes, rows * self._factor, columns * self._factor
 
     def each_channel(self) -> Estimate:
-        """A stain has a colour, which must go with it. And the twins know what becomes of a spike."""
+        """A stain has a colour, which must go with it. And training pairs know what becomes of a spike."""
         planes = from_opponent(self.noisy.spikes.put_back(self.noisy.planes.copy()))
         sigma, spectrum = math.hypot(*self.noisy.sigmas), self.noisy.spectra[0]
         each = Estimate.gathered(self._shape, lambda at: self._plane(planes[at], sigma, spectrum, True))
@@ -84,8 +84,8 @@ class _Lookup:
         for number, planes in enumerate(noisy.planes.swapaxes(0, 1) if len(noisy.planes) > 1 else ()):
             means = local_mean(planes, NEIGHBOURHOOD)
             covariances = local_mean(planes * planes[0], NEIGHBOURHOOD) - means * means[0]
-            floor = noisy.sigmas[0] ** 2 + self.step.least_sigma**2
-            slopes = enlarged(covariances[1:] / (np.maximum(covariances[0], 0) + floor), self._factor)
+            noise = noisy.sigmas[0] ** 2 + self.step.least_sigma**2
+            slopes = enlarged(covariances[1:] / (np.maximum(covariances[0], 0) + noise), self._factor)
             added = estimate.mean[0, number] - of_plane((0, number), examples=False).mean
             estimate.mean[1:, number] += slopes * added
         return estimate
@@ -95,27 +95,31 @@ class _Lookup:
         step, context, factor = self.step, self.context, self._factor
         size, operator = step.layout.size // factor, context.observation.operator
         whitening, smooth = spectrum.whitening(size), smooth_scene(operator, size, spectrum)
-        guided = None
-        if examples and (damaged := keys_of(context.index, operator, size)):
-            prior = paired(damaged, context.index.sheet, factor, self.noisy.stabiliser, spectrum)
-            guided = _cached_guided(prior, context.plan.search, Smoothing(step.width))
+        kde = None
+        if examples and (damaged := degraded_examples(context.index, operator, size)):
+            prior = paired(damaged, context.index.atlas, factor, self.noisy.stabiliser, spectrum)
+            kde = _cached_kde(prior, context.plan.search, Smoothing(step.width))
 
         def posterior(patches: Floats, noise: float) -> Posterior:
-            keys = patches.reshape(-1, size, factor, size, factor)[:, :, 0, :, 0].reshape(-1, size * size)
-            keys = keys @ whitening.forward if whitening else np.ascontiguousarray(keys)
-            if guided is None:
-                return smooth(keys, noise)
+            degraded = patches.reshape(-1, size, factor, size, factor)[:, :, 0, :, 0].reshape(-1, size * size)
+            degraded = degraded @ whitening.forward if whitening else np.ascontiguousarray(degraded)
+            if kde is None:
+                return smooth(degraded, noise)
             # The smooth prior knows nothing of a learnt damage.
-            return guided(keys, noise) if step.learnt else smooth.mix_into(guided(keys, noise), keys, noise)
+            return (
+                kde(degraded, noise)
+                if step.learnt
+                else smooth.mix_into(kde(degraded, noise), degraded, noise)
+            )
 
         sigma = SIGMA_STEP ** round(math.log(math.hypot(sigma, step.least_sigma), SIGMA_STEP))
-        field = None if self.noisy.field is None else enlarged(self.noisy.field, factor)
+        noise_map = None if self.noisy.noise_map is None else enlarged(self.noisy.noise_map, factor)
         estimate = assemble(
-            following_the_field(posterior, sigma),
-            Planes(enlarged(plane, factor), field=field),
+            following_noise_map(posterior, sigma),
+            Planes(enlarged(plane, factor), noise_map=noise_map),
             step.layout if examples else step.colour_layout,
             context.executor,
             sigma**2,
         )
-        estimate.variance[...] *= CLOSE_VARIANCE_SHARE if examples else 1
+        estimate.variance[...] *= MATCHED_VARIANCE_SHARE if examples else 1
         return estimate

@@ -10,9 +10,9 @@ from snis_cli.restoration.passes.context import Context
 from snis_cli.restoration.passes.deconvolve import deconvolve
 from snis_cli.restoration.passes.denoise import denoise
 from snis_cli.restoration.passes.exact_likelihood import weigh_examples
-from snis_cli.restoration.passes.finish import keep_grain, keep_light
-from snis_cli.restoration.passes.regress import translate
-from snis_cli.restoration.plan import Deconvolve, Denoise, KeepGrain, KeepLight, Plan, Translate, Weigh
+from snis_cli.restoration.passes.finish import keep_flux, keep_grain
+from snis_cli.restoration.passes.regress import regress
+from snis_cli.restoration.plan import Deconvolve, Denoise, ExactLikelihood, KeepFlux, KeepGrain, Plan, Regress
 
 
 def run(plan: Plan, observation: Observation, index: Index, executor: Executor) -> Estimate:
@@ -24,16 +24,16 @@ def run(plan: Plan, observation: Observation, index: Index, executor: Executor) 
     estimate = Estimate(observation.filled, np.broadcast_to(np.float32(np.inf), observation.values.shape))
     for step in plan.passes:
         match step:
-            case Weigh():
+            case ExactLikelihood():
                 estimate = weigh_examples(step, estimate, context)
             case Denoise():
                 estimate = denoise(step, estimate, context)
             case Deconvolve():
                 estimate = deconvolve(step, estimate, context)
-            case Translate():
-                estimate = translate(step, estimate, context)
-            case KeepLight():
-                estimate = keep_light(step, estimate, observation)
+            case Regress():
+                estimate = regress(step, estimate, context)
+            case KeepFlux():
+                estimate = keep_flux(step, estimate, observation)
             case KeepGrain():
                 estimate = keep_grain(step, estimate, observation)
     if not np.isfinite(estimate.mean).all() or np.isnan(estimate.variance).any():

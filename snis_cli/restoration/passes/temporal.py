@@ -10,7 +10,7 @@ from snis_cli.native.nlbayes import Grouping
 from snis_cli.patches import local_mean
 from snis_cli.restoration.assemble import Estimate, Executor
 from snis_cli.restoration.gaussianise import Gaussianised
-from snis_cli.restoration.passes.nlbayes import filter_by_groups
+from snis_cli.restoration.passes.nlbayes import nlbayes
 
 # A plane's own estimate has lost the faint detail that its neighbours repeat, so wide patches first find
 # that in the noisy planes. Deep patches then follow each spot through the planes, and broad ones take out
@@ -23,20 +23,20 @@ _DEEP = Grouping(
 )  # fmt: skip
 _BROAD = Grouping(
     (3, 7, 7), 6, (6, 7, 7), 32, plane_stride=2, noise_factor=1.83, noisy_mean_share=0.34,
-    pilot_share=-0.31, guide_share=0.1, step=1.11, doubt=24, least_doubt=0.7,
+    pilot_share=-0.31, guide_share=0.1, step=1.11, variance_growth=24, mean_variance=0.7,
 )  # fmt: skip
 # One pass over all channels ends every chain. It calms what is flat, and is enough for colour
 # differences, which hide little detail under the noise.
 _LAST = Grouping(
     (3, 6, 6), 6, (3, 7, 7), 48, plane_stride=2, noisy_mean_share=0, guide_share=0.1, step=0.6,
-    doubt=18, least_doubt=0.45,
+    variance_growth=18, mean_variance=0.45,
 )  # fmt: skip
-CHAINS = {
+SCHEDULES = {
     "fast": (
         replace(_WIDE, patch=(2, 9, 9), stride=7, plane_stride=2, members=32, step=1.16),
         Grouping(
             (5, 5, 5), 5, (3, 7, 7), 32, plane_stride=3, noise_factor=1.04, noisy_mean_share=0.52,
-            pilot_share=-0.18, guide_share=0.2, step=1.21, doubt=24, least_doubt=0.7,
+            pilot_share=-0.18, guide_share=0.2, step=1.21, variance_growth=24, mean_variance=0.7,
         ),
         replace(_LAST, members=32),
     ),
@@ -60,13 +60,13 @@ POINT_SIGMAS = 6
 FIT_SIDE, LOSS_SIGMAS = 13, 2.5
 
 
-def join(
+def nlbayes_across_planes(
     noisy: Gaussianised, apart: Estimate, groupings: tuple[Grouping, ...], executor: Executor
 ) -> Estimate:
     """`apart` is each plane's own estimate."""
     brightness = replace(noisy, planes=noisy.planes[:1], sigmas=noisy.sigmas[:1], spectra=noisy.spectra[:1])
-    pilot = filter_by_groups(brightness, apart.mean[:1], groupings[:-1], executor)
-    joint = filter_by_groups(noisy, np.concatenate([pilot.mean, apart.mean[1:]]), groupings[-1:], executor)
+    pilot = nlbayes(brightness, apart.mean[:1], groupings[:-1], executor)
+    joint = nlbayes(noisy, np.concatenate([pilot.mean, apart.mean[1:]]), groupings[-1:], executor)
     # The last pass takes only a step, so the pilot's errors stay in part.
     joint.variance[:1] += (1 - groupings[-1].step) * (pilot.variance - joint.variance[:1])
     del pilot
@@ -81,7 +81,7 @@ def join(
 def _keep_flashes(noisy: Gaussianised, apart: Estimate, joint: Estimate, channel: int) -> None:
     """Groups dim what only one plane holds. Give it back the strength that was observed, in place."""
     spectrum = noisy.spectra[channel]
-    sigma = noisy.sigmas[channel] * (1 if noisy.field is None else noisy.field)
+    sigma = noisy.sigmas[channel] * (1 if noisy.noise_map is None else noisy.noise_map)
     observed, own, mean = noisy.planes[channel], apart.mean[channel], joint.mean[channel]
 
     def whitened(plane: Floats) -> Floats:

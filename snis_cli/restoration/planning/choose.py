@@ -7,12 +7,21 @@ import numpy as np
 
 from snis_cli.engine.snis.sampler import Budget
 from snis_cli.errors import SettingsError
-from snis_cli.index.model import Index, Scale
+from snis_cli.index.model import Index, PatchSet
 from snis_cli.restoration.assemble import Layout
 from snis_cli.restoration.gaussianise import Gaussianised, gaussianised, known_share
 from snis_cli.restoration.interpolate import blurred, fill_error, halved, within_reach
 from snis_cli.restoration.observation import Observation
-from snis_cli.restoration.plan import FEW_MISSING, Denoise, Examples, KeepGrain, KeepLight, Pass, Plan, Weigh
+from snis_cli.restoration.plan import (
+    FEW_MISSING,
+    Denoise,
+    ExactLikelihood,
+    Examples,
+    KeepFlux,
+    KeepGrain,
+    Pass,
+    Plan,
+)
 from snis_cli.restoration.planning.deblur import sharpening
 from snis_cli.restoration.planning.example_fit import Findings, survey, survey_fill
 from snis_cli.restoration.planning.presets import (
@@ -55,7 +64,7 @@ BINNED_PHOTONS, MOST_BINNING = 0.5, 4
 UNRELATED, DETAIL_GAIN = 0.5, 41 / 64
 # Noise is restored at half size too if means of 2 x 2 pixels keep a share of it between these. White
 # noise keeps 1/4; and the coarsest is no longer told from the picture there.
-BLOTCHY = (0.45, 0.8)
+CORRELATED = (0.45, 0.8)
 
 
 def choose(sample: Observation, index: Index, settings: RestoreSettings, whole: bool, complete: bool) -> Plan:
@@ -63,13 +72,13 @@ def choose(sample: Observation, index: Index, settings: RestoreSettings, whole: 
     effort = EFFORTS[settings.effort]
     search = replace(effort.search, examples=settings.samples or effort.search.examples)
     plan = Plan(Examples.given(index), (), search, seed=settings.seed)
-    if index.twins is not None or not sample.operator.is_identity:
+    if index.degraded is not None or not sample.operator.is_identity:
         return sharpening(plan, sample, index, settings, _Chooser(sample, settings, effort).layout)
     missing = not ((whole or complete) and not sample.missing.any())
     if not (sample.noisy or missing) or not sample.known.any() or (whole and sample.is_constant):
         return plan
     if settings.method != "guided":
-        plan = _paper_plan(plan, sample, index.scales[0].size, settings)
+        plan = _paper_plan(plan, sample, index.patch_sets[0].size, settings)
         return replace(plan, passes=plan.passes + _grain(sample, settings))
 
     chooser, known = _Chooser(sample, settings, effort), 1 - sample.missing.mean()
@@ -82,23 +91,25 @@ def choose(sample: Observation, index: Index, settings: RestoreSettings, whole: 
         findings = survey(noisy, index, search, examples)
         examples = findings.examples
     assert examples is not None
-    scales = sample.scales_within(examples.of(index))
+    patch_sets = sample.patch_sets_within(examples.of(index))
     passes: list[Pass] = []
     # Where pixels are missing all over, filling weighs close examples everywhere, which leaves no noise.
     sparse = whole and known < 1 and np.mean(known_share(sample) < 1 - FEW_MISSING) > 1 - FEW_MISSING / 4
-    filled_only = bool(sparse and scales[0].examples_recur and sample.noisy)
+    filled_only = bool(sparse and patch_sets[0].redundant and sample.noisy)
     if missing:
-        passes += chooser.filling(scales, error, "all" if filled_only else "missing", whole)
+        passes += chooser.filling(patch_sets, error, "all" if filled_only else "missing", whole)
     if findings and not filled_only:
         passes += chooser.denoising(
-            findings, noisy, scales, keeps_filled=missing and scales[0].examples_recur
+            findings, noisy, patch_sets, keeps_filled=missing and patch_sets[0].redundant
         )
     if sample.own_likelihood:
-        share = 1 if findings and (findings.close or filled_only) else None
-        passes.append(replace(chooser.weighing(scales), own_likelihood=True, share=share))
-    if sample.noise.counts_photons and not (findings and findings.close):
-        passes += _light(sample)
-    if findings and not (findings.close or scales[0].examples_recur or missing or sample.own_likelihood):
+        share = 1 if findings and (findings.well_matched or filled_only) else None
+        passes.append(replace(chooser.weighing(patch_sets), own_likelihood=True, share=share))
+    if sample.noise.counts_photons and not (findings and findings.well_matched):
+        passes += _flux(sample)
+    if findings and not (
+        findings.well_matched or patch_sets[0].redundant or missing or sample.own_likelihood
+    ):
         plan = replace(plan, search=effort.pilot_search)
     return replace(plan, examples=examples, passes=(*passes, *_grain(sample, settings)))
 
@@ -107,10 +118,10 @@ def _grain(sample: Observation, settings: RestoreSettings) -> tuple[Pass, ...]:
     return (KeepGrain(1 - settings.strength),) if settings.strength < 1 and sample.noisy else ()
 
 
-def _light(sample: Observation) -> list[Pass]:
+def _flux(sample: Observation) -> list[Pass]:
     level = float(sample.values.mean(where=sample.known)) - (sample.noise.offset or 0)
     photons = level / (sample.noise.gain or 1)
-    return [KeepLight(math.ceil(math.sqrt(CELL_PHOTONS / photons)))] if 0 < photons < DIM_PHOTONS else []
+    return [KeepFlux(math.ceil(math.sqrt(CELL_PHOTONS / photons)))] if 0 < photons < DIM_PHOTONS else []
 
 
 def _binning(sample: Observation) -> int:
@@ -131,14 +142,14 @@ def _colours(noisy: Gaussianised) -> str:
     ):
         return "opponent"
     coarse = halved(halved(noisy.planes[:, 0]))
-    floor = noisy.sigmas[0] ** 2 / 16 * DETAIL_GAIN
-    detail = np.maximum(np.mean((coarse - blurred(coarse)) ** 2, axis=(1, 2)) - floor, 0)
-    return "separate" if detail[1:].mean() > UNRELATED * detail[0] + floor / 2 else "opponent"
+    noise = noisy.sigmas[0] ** 2 / 16 * DETAIL_GAIN
+    detail = np.maximum(np.mean((coarse - blurred(coarse)) ** 2, axis=(1, 2)) - noise, 0)
+    return "separate" if detail[1:].mean() > UNRELATED * detail[0] + noise / 2 else "opponent"
 
 
-def _is_blotchy(noisy: Gaussianised) -> bool:
+def _is_correlated(noisy: Gaussianised) -> bool:
     shares = [spectrum.halved()[1] for spectrum in noisy.spectra]
-    return BLOTCHY[0] < max(shares) < BLOTCHY[1]
+    return CORRELATED[0] < max(shares) < CORRELATED[1]
 
 
 @dataclass(frozen=True)
@@ -153,40 +164,44 @@ class _Chooser:
         spacing = min(size * size / overlap, pixels * size / 8 / (AFFORDABLE_PATCHES * overlap))
         return Layout(size, max(round(spacing), 1), self.settings.stride, self.settings.estimate == "center")
 
-    def weighing(self, scales: list[Scale], overlap: float = WEIGH_OVERLAP) -> Weigh:
-        layouts = tuple(self.layout(scale.size, overlap * self.effort.overlap) for scale in scales)
-        return Weigh("examples", layouts)
+    def weighing(self, patch_sets: list[PatchSet], overlap: float = WEIGH_OVERLAP) -> ExactLikelihood:
+        layouts = tuple(
+            self.layout(patch_set.size, overlap * self.effort.overlap) for patch_set in patch_sets
+        )
+        return ExactLikelihood("examples", layouts)
 
-    def filling(self, scales: list[Scale], error: float, pixels: str, whole: bool) -> list[Pass]:
+    def filling(self, patch_sets: list[PatchSet], error: float, pixels: str, whole: bool) -> list[Pass]:
         """Rounds in which each fill is the pilot of the next; then holes, from their edges inward."""
-        useful, recur = self._useful(scales), scales[0].examples_recur
+        useful, redundant = self._useful(patch_sets), patch_sets[0].redundant
         *early, last = (error * np.geomspace(FIRST_ERROR, LAST_ERROR, self.effort.fill_rounds)).tolist()
         rough = replace(self.weighing(useful[-1:], PILOT_OVERLAP), pixels="missing", smoothed=False)
         rounds = [replace(rough, pilot_error=guess) for guess in early]
         rounds.append(replace(self.weighing(useful), pixels=pixels, pilot_error=last))
-        if recur and not (whole and (within_reach(self.sample.known) | ~self.sample.missing).all()):
-            rounds.append(replace(self.weighing(scales[-1:]), pixels="holes", pilot_error=error, rings=RINGS))
-        return [replace(each, engine="examples" if recur else "gaussians") for each in rounds]
+        if redundant and not (whole and (within_reach(self.sample.known) | ~self.sample.missing).all()):
+            rounds.append(
+                replace(self.weighing(patch_sets[-1:]), pixels="holes", pilot_error=error, rings=RINGS)
+            )
+        return [replace(each, engine="examples" if redundant else "gaussians") for each in rounds]
 
-    def _useful(self, scales: list[Scale]) -> list[Scale]:
+    def _useful(self, patch_sets: list[PatchSet]) -> list[PatchSet]:
         """A larger patch costs far more. It pays if a smaller one sees too little, or recurs less."""
         values = self.sample.values[self.sample.known]
         variance = float(self.sample.noise.variance(values.mean())) + 1e-12
         clarity = min(math.log2(max(values.var() / variance, 1)) / PIXEL_BITS, 1)
-        useful = scales[:1]
-        for scale in scales[1:]:
+        useful = patch_sets[:1]
+        for patch_set in patch_sets[1:]:
             starved = self.sample.known.mean() * clarity * useful[-1].size ** 2 < ENOUGH_KNOWN
-            if scale.examples_recur and (starved or scale.gap_ratio < useful[-1].gap_ratio):
-                useful.append(scale)
+            if patch_set.redundant and (starved or patch_set.nn_ratio < useful[-1].nn_ratio):
+                useful.append(patch_set)
         return useful
 
     def denoising(
-        self, findings: Findings, noisy: Gaussianised, scales: list[Scale], keeps_filled: bool
+        self, findings: Findings, noisy: Gaussianised, patch_sets: list[PatchSet], keeps_filled: bool
     ) -> list[Pass]:
-        close, effort, noise = findings.close, self.effort, self.sample.noise
+        well_matched, effort, noise = findings.well_matched, self.effort, self.sample.noise
         colours, shape = _colours(noisy), noisy.planes.shape[-2:]
         channels = 1 if colours == "separate" else len(noisy.planes)
-        overlap = effort.overlap if close else effort.pilot_overlap
+        overlap = effort.overlap if well_matched else effort.pilot_overlap
         sigma = findings.sigma
         if colours == "separate":  # The noisiest channel has the most error to lose.
             count = len(noisy.planes)
@@ -194,25 +209,25 @@ class _Chooser:
         groupings = (
             effort.groupings(sigma, channels) if noise.is_independent else effort.plain_groupings(channels)
         )
-        distant = not close and scales[0].examples_recur
-        sizes = findings.sizes if close or distant else findings.sizes[:1]
-        halve = not close and min(shape) >= LEAST_HALVED and _is_blotchy(noisy)
+        distant = not well_matched and patch_sets[0].redundant
+        sizes = findings.sizes if well_matched or distant else findings.sizes[:1]
+        halve = not well_matched and min(shape) >= LEAST_HALVED and _is_correlated(noisy)
         denoise = Denoise(
-            "examples" if close else "gaussians",
+            "examples" if well_matched else "gaussians",
             tuple(self.layout(size, overlap) for size in sizes),
             self.layout(min(SITE_PATCH if channels == 4 else COLOUR_PATCH, *shape), effort.pilot_overlap),
-            () if (close and channels == 1) or min(shape) < LEAST_GROUPED else groupings,
-            examples_share=1 if close else DISTANT_SHARE * scales[0].examples_recur,
+            () if (well_matched and channels == 1) or min(shape) < LEAST_GROUPED else groupings,
+            examples_share=1 if well_matched else DISTANT_SHARE * patch_sets[0].redundant,
             keeps_filled=keeps_filled,
             colours=colours,
-            binning=0 if close else _binning(self.sample),
+            binning=0 if well_matched else _binning(self.sample),
             coarse_groupings=EFFORTS["fast"].groupings(sigma, channels) if halve else (),
             strength=max(self.settings.strength, 1),
             detail_gains=effort.detail_gains[: len(sizes)] if distant else (),
         )
         few_photons = noise.counts_photons and noise.counts(np.array(1.0)) < FEW_PHOTONS
-        if close and few_photons and channels == 1 and noise.is_independent:
-            used = [scale for scale in scales if scale.size in findings.sizes]
+        if well_matched and few_photons and channels == 1 and noise.is_independent:
+            used = [patch_set for patch_set in patch_sets if patch_set.size in findings.sizes]
             if noise.counts(np.array(1.0)) < FEWEST_PHOTONS and np.median(used[-1].novelty) < FAMILIAR:
                 used = used[-1:]
                 denoise = replace(denoise, layouts=(self.layout(used[0].size, overlap / 2),))
@@ -237,5 +252,5 @@ def _paper_plan(plan: Plan, sample: Observation, size: int, settings: RestoreSet
     layout = Layout(size, stride=1 if centres else settings.stride or PAPER_STRIDE, centres=centres)
     pixels, own = "all" if sample.noisy else "missing", sample.own_likelihood is not None
     return replace(
-        plan, passes=(Weigh(settings.method, (layout,), pixels, own_likelihood=own),), budget=budget
+        plan, passes=(ExactLikelihood(settings.method, (layout,), pixels, own_likelihood=own),), budget=budget
     )

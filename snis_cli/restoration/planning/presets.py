@@ -30,15 +30,15 @@ class Filter(NamedTuple):
     pilot_share: float
     guide_share: float
     step: float
-    doubt: float = 0
-    least_doubt: float = 0
+    variance_growth: float = 0
+    mean_variance: float = 0
     """Only the last pass of a chain has these two."""
 
     def grouping(self, side: int, stride: int, channels: int) -> Grouping:
         fields: dict[str, Any] = self._asdict() | {"reach": (0, self.reach, self.reach)}
         # Colour differences hide little detail under the noise.
-        fields["least_doubt"] /= channels**0.5
-        return Grouping((1, side, side), stride, unfinished=not self.doubt, **fields)
+        fields["mean_variance"] /= channels**0.5
+        return Grouping((1, side, side), stride, unfinished=not self.variance_growth, **fields)
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ LARGE, SMALL = Shape(12, 4000), Shape(5, 32_000)
 # Patches are added in these steps, for as long as a comparison is in doubt.
 STEPS = (32, 96, 224, 480, 992)
 # To win, a geometry must lead by this many standard errors.
-BEYOND_DOUBT = 2.0
+STANDARD_ERRORS = 2.0
 # And by this many nats a patch: to be worth a search, to be worth a less simple geometry, and for phases.
 WORTH_SEARCH, WORTH_DETAIL, WORTH_PHASES = 2.0, 0.5, 0.1
 # A smaller image cannot settle anything.
@@ -69,7 +69,7 @@ def find_geometry(plane: NoisyPlane, index: Index, turns_only: bool = False) -> 
     if min(plane.values.shape) < LARGE.side or plane.values.size < FEWEST_PIXELS:
         return Geometry()
     large = _Contest(plane, index, LARGE)
-    turns = range(1 if index.sheet.augmented else 4)
+    turns = range(1 if index.atlas.augmented else 4)
     if turns_only:
         tried = [Geometry(turn) for turn in turns]
         return (
@@ -117,21 +117,21 @@ class _Contest:
         variances = patches.var(axis=1)
         patches = patches[variances > max(INFORMATIVE * plane.sigma**2, np.median(variances))]
         whitening = plane.spectrum.whitening(side)
-        self._keys = patches @ whitening.forward if whitening else patches
+        self._degraded = patches @ whitening.forward if whitening else patches
         # A patch that no template resembles would favour whichever are the most blurred. This speaks for it.
-        self._unmatched = cached_smooth(side, plane.spectrum).log_evidence(self._keys, plane.sigma**2)
+        self._unmatched = cached_smooth(side, plane.spectrum).log_evidence(self._degraded, plane.sigma**2)
 
     def evidence(self, geometry: Geometry, count: int = STEPS[1]) -> Floats:
         """Nats for each patch, if it is its nearest template plus the noise, or more if need be."""
         known, plane = self._known.get(geometry, np.zeros(0, np.float32)), self.plane
-        if len(keys := self._keys[len(known) : count]):
+        if len(degraded := self._degraded[len(known) : count]):
             # Turning a few patches back is quicker than turning the templates; white noise allows it.
             back, side = geometry.turns * plane.spectrum.is_white, self.shape.side
-            keys = np.rot90(keys.reshape(-1, side, side), -back, axes=(1, 2)).reshape(keys.shape)
+            degraded = np.rot90(degraded.reshape(-1, side, side), -back, axes=(1, 2)).reshape(degraded.shape)
             rest = replace(geometry, turns=geometry.turns - back)
             seen = templates(self.index, self.shape, rest, plane.stabiliser, plane.spectrum)
-            pixels = keys.shape[1]
-            errors = seen.distances(keys) / pixels
+            pixels = degraded.shape[1]
+            errors = seen.distances(degraded) / pixels
             variances = np.maximum(errors, plane.sigma**2)
             matched = -pixels * (np.log(variances) + errors / variances) / 2 - np.log(len(seen.table))
             either = np.logaddexp(matched, self._unmatched[len(known) : count])
@@ -139,22 +139,22 @@ class _Contest:
         return known[:count]
 
     def beats(self, rival: Geometry, holder: Geometry, worth: float) -> bool:
-        if len(self._keys) < STEPS[0] or rival == holder:
+        if len(self._degraded) < STEPS[0] or rival == holder:
             return False
         for count in STEPS:
-            leads = self.evidence(rival, count) - self.evidence(holder, count)
+            log_ratios = self.evidence(rival, count) - self.evidence(holder, count)
             # The patches of a small image overlap, and so say the same.
-            independent = min(len(leads), self.plane.values.size / self.shape.side**2)
-            lead, doubt = leads.mean(), BEYOND_DOUBT * leads.std() / np.sqrt(independent)
+            independent = min(len(log_ratios), self.plane.values.size / self.shape.side**2)
+            mean, margin = log_ratios.mean(), STANDARD_ERRORS * log_ratios.std() / np.sqrt(independent)
             # An early verdict is one of several looks, so it has to be plainer.
-            if lead + doubt < worth or lead > 2 * doubt or independent < len(leads):
+            if mean + margin < worth or mean > 2 * margin or independent < len(log_ratios):
                 break
-        return bool(lead > max(doubt, worth))
+        return bool(mean > max(margin, worth))
 
     def simplest(self, geometries: Iterable[Geometry]) -> Geometry:
         """The first that the likeliest does not beat."""
         tried = list(geometries)
-        if len(self._keys) < STEPS[0]:
+        if len(self._degraded) < STEPS[0]:
             return tried[0]
         best = max(tried, key=lambda each: float(self.evidence(each).mean()))
         return next(each for each in tried if not self.beats(best, each, WORTH_DETAIL))

@@ -18,7 +18,7 @@ UNLIKE, SLACK, SHIFT = 0.6, 0.25, 3
 COPY = 0.65
 # A plane with this many times its neighbour's contrast is unlike it, however smooth both are.
 CONTRASTS = 3
-# Loudness is read at this quantile of the energy of small cells, where there is little but noise.
+# The variance ratio is read at this quantile of the energy of small cells, where there is little but noise.
 CALM = 0.3
 # A pixel counts if this share of those around it is known.
 ENOUGH_KNOWN = 0.4
@@ -33,7 +33,7 @@ class Look:
     valid: Bools
     noise_energy: float
     """In that detail."""
-    loudness: float
+    variance_ratio: float
     """The energy of the plane's finest detail where it is calm, over the noise's."""
     contrast: float = 0
     """The median energy of means of 8 x 8 pixels, which a local flash leaves as it is; plus the noise's."""
@@ -65,12 +65,12 @@ class Look:
         own, expected = np.quantile(finest, CALM, axis=1) if finest.size else (0, 0)
         if not (expected and valid.any()):
             return cls(detail[0], valid, 0.0, 0.0)
-        loudness, live = float(own / expected), finest.shape[1] / counted.sum()
-        # A noise that is said to be louder than the plane itself would make all planes seem copies.
-        energy = float(np.mean(detail[1, valid] ** 2) * min(loudness, 1) * live)
+        variance_ratio, live = float(own / expected), finest.shape[1] / counted.sum()
+        # A noise that is said to be stronger than the plane itself would make all planes seem copies.
+        energy = float(np.mean(detail[1, valid] ** 2) * min(variance_ratio, 1) * live)
         means = halved(halved(coarse))
         spreads = np.median((means - np.median(means, axis=(1, 2), keepdims=True)) ** 2, axis=(1, 2))
-        return cls(detail[0], valid, energy, loudness, float(spreads.sum()))
+        return cls(detail[0], valid, energy, variance_ratio, float(spreads.sum()))
 
     def shares_noise_with(self, other: "Look") -> bool:
         """As a repeated or averaged frame does, whose noise would pass for detail."""

@@ -83,13 +83,13 @@ class Run:
 
     @cached_property
     def reference(self) -> tuple[Noise, float] | None:
-        """The noise of the run, which is that of a typical plane; and that plane's loudness under it."""
+        """The noise of the run, which is that of a typical plane; and that plane's variance ratio to it."""
         count, found = len(self.numbers), []
         for at in sorted({(2 * probe + 1) * count // (2 * PROBES) for probe in range(PROBES)}):
             noise = self._without_texture(at, self.prepare(self.numbers[at], self.noise, ()).noise)
-            if loudness := self._look(self.numbers[at], noise).loudness:
+            if variance_ratio := self._look(self.numbers[at], noise).variance_ratio:
                 variance = float(noise.variance(np.array(sum(noise.levels) / 2)))
-                found.append(((variance, noise.levels[1]), (noise, loudness)))
+                found.append(((variance, noise.levels[1]), (noise, variance_ratio)))
         return sorted(found, key=lambda each: each[0])[len(found) // 2][1] if found else None
 
     def _without_texture(self, at: int, noise: Noise) -> Noise:
@@ -106,9 +106,11 @@ class Run:
             return noise
         one, later = (sample_of(*self.select(self.numbers[each])) for each in (at, other))
         first, second = Look.at(one, noise), Look.at(later, noise)
-        if one.values.shape != later.values.shape or not _within(first.loudness, second.loudness, AGREEING):
+        if one.values.shape != later.values.shape or not _within(
+            first.variance_ratio, second.variance_ratio, AGREEING
+        ):
             return noise
-        share = Look.at(one, noise, less=later).loudness
+        share = Look.at(one, noise, less=later).variance_ratio
         if not CHANGING[0] < share < CHANGING[1]:
             return noise
         sigma, gain = noise.sigma and noise.sigma * math.sqrt(share), noise.gain and noise.gain * share
@@ -137,14 +139,16 @@ class Run:
                 scenes.append({})
             scenes[-1][number] = look
         for scene in scenes:
-            loudness = float(np.median([look.loudness for look in scene.values()]))
-            shared = len(scene) > 1 and _within(loudness, usual, USUAL)
+            variance_ratio = float(np.median([look.variance_ratio for look in scene.values()]))
+            shared = len(scene) > 1 and _within(variance_ratio, usual, USUAL)
             yield tuple(scene), noise if shared and isinstance(self.noise, Noise | None) else self.noise
 
     def _continues(self, scene: list[Look], look: Look) -> bool:
         return (
             look.detail.shape == scene[0].detail.shape
-            and _within(look.loudness, float(np.median([each.loudness for each in scene])), AGREEING)
+            and _within(
+                look.variance_ratio, float(np.median([each.variance_ratio for each in scene])), AGREEING
+            )
             and not any(map(look.shares_noise_with, scene))
             and (self.forced or look.resembles(scene[-1]))
         )

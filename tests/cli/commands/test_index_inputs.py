@@ -25,7 +25,7 @@ def test_twins_are_matched_by_stem_and_aligned():
     assert ran.records[0]["shifts"] == [{"twin": "bad/2.tif", "down": 1, "right": -2}]
     assert "bad/2.tif: aligned; it lay 1 pixel down and 2 pixels left" in ran.err
     index = open_index("pairs.h5")
-    assert np.array_equal(index.twins.codes, index.sheet.codes // 2)
+    assert np.array_equal(index.degraded.codes, index.atlas.codes // 2)
     assert "made from: pairs" in snis("info pairs.h5").out
 
 
@@ -53,7 +53,7 @@ def test_an_index_grows_in_place():
     snis(f"index good/1.png -o grown.h5 {SMALL}")
     (record,) = snis("index good grown.h5 -o grown.h5 --clusters 2 --json").records
     snis(f"index good -o whole.h5 {SMALL}")
-    grown, whole = (open_index(name).scales for name in ("grown.h5", "whole.h5"))
+    grown, whole = (open_index(name).patch_sets for name in ("grown.h5", "whole.h5"))
     assert [(s.size, len(s.corners), s.weights.sum()) for s in grown] == [
         (4, len(whole[0].corners), 2 * 61**2)
     ]

@@ -24,7 +24,7 @@ METHODS = {
 
 
 def sample(kind, observed, budget, central=False):
-    return Sampler(oracle.index().scales[0], oracle.NOISES[kind], budget, central, seed=0)(observed)
+    return Sampler(oracle.index().patch_sets[0], oracle.NOISES[kind], budget, central, seed=0)(observed)
 
 
 @dataclass
@@ -66,7 +66,7 @@ def test_draws_that_far_outnumber_the_probes_are_weighted_rightly():
 
 def test_the_sampler_is_nearer_than_uniform_at_the_same_budget():
     observed, budget = oracle.observe("gaussian", False, count=300), Budget(100, 100, 2)
-    uniform = Uniform(oracle.index().scales[0], oracle.NOISES["gaussian"], budget.total, seed=0)(observed)
+    uniform = Uniform(oracle.index().patch_sets[0], oracle.NOISES["gaussian"], budget.total, seed=0)(observed)
     errors = [
         oracle.error(it, "gaussian", observed) for it in (sample("gaussian", observed, budget), uniform)
     ]
@@ -84,16 +84,19 @@ def test_the_mixture_maximises_the_papers_objective(central, monkeypatch):
 
     spy(ExampleSampler, "from_prior")
     spy(sampler, "optimal_mixture")
-    scale, observed = oracle.index().scales[0], Observed(np.linspace(0.2, 0.7, 9, dtype=np.float32)[None])
+    patch_set, observed = (
+        oracle.index().patch_sets[0],
+        Observed(np.linspace(0.2, 0.7, 9, dtype=np.float32)[None]),
+    )
     sample("gaussian", observed, Budget(200, 10, 1), central)
 
-    probes = scale.patches(scale.corners[seen["from_prior"]]).astype(float)
-    clusters = np.repeat(np.arange(7), np.diff(scale.cluster_starts))[seen["from_prior"]]
+    probes = patch_set.patches(patch_set.corners[seen["from_prior"]]).astype(float)
+    clusters = np.repeat(np.arange(7), np.diff(patch_set.cluster_starts))[seen["from_prior"]]
     likelihoods = special.softmax(oracle.log_likelihoods("gaussian", observed, probes)[0])
     gaps = np.abs(probes - observed.patches)[:, [4] if central else slice(None)]
 
     def objective(mixture):
-        return np.sqrt(gaps * (likelihoods * (mixture / scale.clusters.shares)[clusters])[:, None]).sum()
+        return np.sqrt(gaps * (likelihoods * (mixture / patch_set.clusters.shares)[clusters])[:, None]).sum()
 
     best = optimize.minimize(lambda logits: -objective(special.softmax(logits)), np.zeros(7), tol=1e-10)
     mixture = seen["optimal_mixture"][0]
@@ -110,11 +113,11 @@ def test_draw_counts_follow_the_mixture_and_add_up():
 
 
 def test_draws_follow_the_weights_within_their_own_cluster():
-    scale = oracle.index().scales[0]
-    drawn, clusters = ExampleSampler(scale).from_clusters(np.full((1, 7), 5000), np.array([0.4]))
-    labels = np.repeat(np.arange(7), np.diff(scale.cluster_starts))
+    patch_set = oracle.index().patch_sets[0]
+    drawn, clusters = ExampleSampler(patch_set).from_clusters(np.full((1, 7), 5000), np.array([0.4]))
+    labels = np.repeat(np.arange(7), np.diff(patch_set.cluster_starts))
     np.testing.assert_array_equal(labels[drawn], clusters)
-    expected = 5000 * scale.weights / np.bincount(labels, scale.weights)[labels]
+    expected = 5000 * patch_set.weights / np.bincount(labels, patch_set.weights)[labels]
     assert np.abs(np.bincount(drawn[0], minlength=len(labels)) - expected).max() <= 1
 
 

@@ -28,8 +28,10 @@ def built(images, size=4, clusters=3, **settings):
 
 def held(index):
     """Each example in 8-bit levels, with its weight."""
-    scale, counts = index.scales[0], Counter()
-    for patch, weight in zip((scale.patches(scale.corners) * 255).round(), scale.weights, strict=True):
+    patch_set, counts = index.patch_sets[0], Counter()
+    for patch, weight in zip(
+        (patch_set.patches(patch_set.corners) * 255).round(), patch_set.weights, strict=True
+    ):
         counts[patch.astype(np.uint8).tobytes()] += float(weight)
     return counts
 
@@ -54,7 +56,7 @@ def counted(images, size=4):
 def test_every_patch_is_held_once_and_weighs_its_copies(images):
     index, truth = built(images), counted(images)
     assert held(index) == truth
-    assert len(index.scales[0].corners) == len(truth)
+    assert len(index.patch_sets[0].corners) == len(truth)
     assert index.images == len(images)
 
 
@@ -68,9 +70,9 @@ def test_augment_adds_the_eight_orientations_and_nothing_else(shape):
 def test_each_size_holds_all_its_patches():
     image = grain(0, (150, 20))
     index = build_index([image], IndexSettings((9, 3), clusters=2), jobs=1)
-    assert [scale.size for scale in index.scales] == [3, 9]
-    for scale in index.scales:
-        assert held(replace(index, scales=(scale,))) == counted([image], scale.size)
+    assert [patch_set.size for patch_set in index.patch_sets] == [3, 9]
+    for patch_set in index.patch_sets:
+        assert held(replace(index, patch_sets=(patch_set,))) == counted([image], patch_set.size)
 
 
 @pytest.mark.parametrize("channels", [1, 3])
@@ -112,8 +114,10 @@ def test_dim_and_black_frames_keep_the_white_of_the_others():
 
 def test_a_narrow_range_keeps_every_level():
     ramp = np.tile(np.arange(60000, 60201, dtype=np.uint16), (4, 1))
-    scale = built([ramp]).scales[0]
-    assert np.allclose(np.sort(scale.patches(scale.corners)[:, 0]) * 65535, ramp[0, :-3], rtol=0, atol=0.02)
+    patch_set = built([ramp]).patch_sets[0]
+    assert np.allclose(
+        np.sort(patch_set.patches(patch_set.corners)[:, 0]) * 65535, ramp[0, :-3], rtol=0, atol=0.02
+    )
 
 
 def test_colour_is_indexed_by_its_brightness():
@@ -121,7 +125,7 @@ def test_colour_is_indexed_by_its_brightness():
 
 
 def test_default_sizes_suit_a_tiny_image():
-    assert [scale.size for scale in build_index([grain(0, (10, 10))]).scales] == [8]
+    assert [patch_set.size for patch_set in build_index([grain(0, (10, 10))]).patch_sets] == [8]
 
 
 @pytest.mark.parametrize("images", [[], [np.full((9, 9), np.nan)], [grain(0, (3, 50))], [grain(0, (1, 1))]])
@@ -132,12 +136,12 @@ def test_examples_without_a_patch_are_refused(images):
 
 def test_thinning_keeps_the_budget_and_the_distribution():
     image = np.hstack([grain(0, (100, 100)), 200 + grain(1, (100, 100)) // 128])
-    scale = built([image], size=5, max_patches=3000).scales[0]
-    flat = scale.patches(scale.corners).std(axis=1) < 0.01
+    patch_set = built([image], size=5, max_patches=3000).patch_sets[0]
+    flat = patch_set.patches(patch_set.corners).std(axis=1) < 0.01
     assert len(flat) == 3000
     assert flat.mean() < 0.3
-    assert scale.weights[flat].sum() == pytest.approx(96 * 96, rel=0.1)
-    assert scale.weights[~flat].sum() == pytest.approx(96 * 100, rel=0.1)
+    assert patch_set.weights[flat].sum() == pytest.approx(96 * 96, rel=0.1)
+    assert patch_set.weights[~flat].sum() == pytest.approx(96 * 100, rel=0.1)
 
 
 @pytest.mark.parametrize("count", [100, 1000])
@@ -153,7 +157,7 @@ def test_kept_pixels_do_not_grow_with_the_number_of_images(count):
 
     kept = collect(map(Example.of, images()), 3, 80 * 256, False, np.random.default_rng(0))
     assert np.count_nonzero(kept.numbers >= 0) == 80 * 256
-    assert kept.sheet.codes.size < 1.3 * 80 * 256
+    assert kept.atlas.codes.size < 1.3 * 80 * 256
     assert kept.crops.weights.sum() == pytest.approx(count, rel=0.25)
     assert np.mean(kept.crops.sources) == pytest.approx(count / 2, rel=0.25)
 
@@ -196,8 +200,8 @@ def test_cem_improves_on_the_classification_likelihood_of_kmeans():
 
 
 def test_letters_recur_and_grain_does_not():
-    assert text_index().scales[0].examples_recur
-    assert not built([grain(seed) for seed in range(8)], size=6).scales[0].examples_recur
+    assert text_index().patch_sets[0].redundant
+    assert not built([grain(seed) for seed in range(8)], size=6).patch_sets[0].redundant
 
 
 def test_an_index_describes_and_draws_itself():
@@ -210,6 +214,6 @@ def test_an_index_describes_and_draws_itself():
 
 def test_verify_notices_examples_in_the_wrong_cluster():
     index = built([PHOTO[:40, :40]])
-    swapped = replace(index.scales[0], corners=index.scales[0].corners[::-1])
+    swapped = replace(index.patch_sets[0], corners=index.patch_sets[0].corners[::-1])
     with pytest.raises(SnisError, match="does not match"):
-        verify(replace(index, scales=(swapped,)))
+        verify(replace(index, patch_sets=(swapped,)))

@@ -40,12 +40,12 @@ def test_an_image_that_is_in_the_index_counts_once():
 
 def test_a_format_1_image_that_comes_again_does_not_pass_for_one_that_recurs():
     images = [grain(seed) for seed in range(8)]
-    assert not built([built(images, version=1), *images]).scales[0].examples_recur
+    assert not built([built(images, version=1), *images]).patch_sets[0].redundant
 
 
 def test_patch_sizes_and_orientations_are_inherited():
     grown = built([built(OLD[1:], sizes=(3, 5), augment=True), grain(2, (9, 9))], sizes=None)
-    assert ([scale.size for scale in grown.scales], grown.sheet.augmented) == ([3, 5], True)
+    assert ([patch_set.size for patch_set in grown.patch_sets], grown.atlas.augmented) == ([3, 5], True)
 
 
 def test_holes_stay_holes():

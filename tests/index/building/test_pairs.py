@@ -30,9 +30,9 @@ def built(images, twins, **settings):
 
 
 def held(index):
-    scale, counts = index.scales[0], Counter()
-    both = np.hstack([sheet.patches(scale.corners, 4) for sheet in (index.sheet, index.twins)])
-    for patch, weight in zip((both * 255).round().astype(np.uint8), scale.weights, strict=True):
+    patch_set, counts = index.patch_sets[0], Counter()
+    both = np.hstack([atlas.patches(patch_set.corners, 4) for atlas in (index.atlas, index.degraded)])
+    for patch, weight in zip((both * 255).round().astype(np.uint8), patch_set.weights, strict=True):
         counts[patch.tobytes()] += float(weight)
     return counts
 
@@ -70,7 +70,7 @@ def test_twins_turn_with_their_images():
 
 def test_grey_paper_stays_grey_in_the_twins_own_units():
     index = built([PAGE], [PAGE // 2 * np.uint16(257)])
-    assert (index.white, index.twin_white) == (255, 65535)
+    assert (index.white, index.degraded_white) == (255, 65535)
     assert held(index) == counted([PAGE], [PAGE // 2])
 
 
@@ -95,7 +95,7 @@ def test_bad_twins_are_refused(twins, cause):
         built([PAGE], twins)
 
 
-def test_twins_of_another_shape_than_the_sheet_are_refused():
+def test_twins_of_another_shape_than_the_atlas_are_refused():
     facts, arrays = to_arrays(built([PAGE], [PAGE // 2]))
     with pytest.raises(ValueError, match="impossible twins"):
         from_arrays(facts, arrays | {"twins": arrays["twins"][1:]})

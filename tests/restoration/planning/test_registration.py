@@ -39,7 +39,7 @@ def ramp_index(augment):
 def test_quarter_turns_are_exact(turns):
     image = grain(0, (20, 150))
     index = moved(build_index([image], IndexSettings((4,), clusters=5), jobs=1), Geometry(turns))
-    held = (index.scales[0].patches(index.scales[0].corners) * 255).round().astype(np.uint8)
+    held = (index.patch_sets[0].patches(index.patch_sets[0].corners) * 255).round().astype(np.uint8)
     assert sorted(map(bytes, held)) == sorted(map(bytes, windows(np.rot90(image, turns), 4)))
     verify(index)
 
@@ -49,7 +49,7 @@ def test_a_slope_turns_and_flattens_as_in_scipy(geometry):
     index = moved(ramp_index(False), geometry)
     verify(index)
     truth = lying(np.add.outer(3.0 * np.arange(50), np.arange(50)), geometry)[8:-8, 8:-8]
-    patches = index.scales[0].patches(index.scales[0].corners).reshape(-1, 4, 4) * 255
+    patches = index.patch_sets[0].patches(index.patch_sets[0].corners).reshape(-1, 4, 4) * 255
     for axis in (0, 1):
         slope = np.median(np.diff(patches, axis=axis + 1))
         assert slope == pytest.approx(np.median(np.diff(truth, axis=axis)), abs=0.05)
@@ -58,7 +58,7 @@ def test_a_slope_turns_and_flattens_as_in_scipy(geometry):
 def test_an_augmented_index_moves_in_every_orientation():
     index = moved(ramp_index(True), Geometry(1, 0, 2))
     verify(index)
-    patches = index.scales[0].patches(index.scales[0].corners).reshape(-1, 4, 4) * 255
+    patches = index.patch_sets[0].patches(index.patch_sets[0].corners).reshape(-1, 4, 4) * 255
     slopes = np.column_stack([2 * np.diff(patches, axis=axis).mean(axis=(1, 2)) for axis in (1, 2)]).round()
     kinds, counts = np.unique(slopes, axis=0, return_counts=True)
     assert sorted(np.abs(kinds[counts > 0.05 * len(slopes)]).tolist()) == [[1, 3]] * 4 + [[3, 1]] * 4
@@ -68,7 +68,7 @@ def test_moving_is_done_once_and_always_alike():
     index, geometry = ramp_index(False), Geometry(1, 3, 1.5)
     assert moved(index, Geometry()) is index
     assert moved(index, geometry) is moved(index, geometry)
-    first, second = (moved(each, geometry).scales[1] for each in (index, ramp_index.__wrapped__(False)))
+    first, second = (moved(each, geometry).patch_sets[1] for each in (index, ramp_index.__wrapped__(False)))
     assert np.array_equal(first.patches(first.corners), second.patches(second.corners))
 
 
@@ -119,8 +119,8 @@ def mixed_index():
 
 @pytest.mark.parametrize("majority", [0.2, 0.95])
 def test_an_index_of_two_kinds_serves_each_whichever_is_the_commoner(majority):
-    mixed = replace(mixed_index(), scales=(replace(mixed_index().scales[0], gap_ratio=majority),))
-    page, alone = np.rot90(PAGE), replace(text_index(), scales=text_index().scales[:1])
+    mixed = replace(mixed_index(), patch_sets=(replace(mixed_index().patch_sets[0], nn_ratio=majority),))
+    page, alone = np.rot90(PAGE), replace(text_index(), patch_sets=text_index().patch_sets[:1])
     found, own = (restore(noisy(page, 25), index, NOISE).image for index in (mixed, alone))
     assert rms(found, page) < 1.1 * rms(own, page)
     plan = restore(noisy(data.grass()[-80:, -80:], 25), mixed, NOISE).plan
