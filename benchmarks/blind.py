@@ -86,13 +86,14 @@ def main() -> None:
     rng = np.random.default_rng(args.seed)
     drawn = [random_noise(rng, tests[0].ndim == 3) for _ in range(args.random)]
     costs = []
-    print(f"{'noise':42}{'told':>8}{'blind':>8}{'cost':>8}")
+    print(f"{'noise':42}{'told':>8}{'blind':>8}{'cost':>8}{'worst picture':>15}")
     for name, case in [*CASES.items(), *((name, (noise, False)) for name, noise in drawn)]:
         scores = [told_and_blind(clean, index, *case, seed) for seed, clean in enumerate(tests)]
         told, blind = np.mean(scores, axis=0)
-        costs.append(told - blind)
-        print(f"{name:42}{told:8.2f}{blind:8.2f}{told - blind:8.2f}", flush=True)
-    print(f"{'mean':58}{np.mean(costs):8.2f}\n{'worst':58}{max(costs):8.2f}")
+        costs.append((told - blind, max(one - other for one, other in scores)))
+        print(f"{name:42}{told:8.2f}{blind:8.2f}{costs[-1][0]:8.2f}{costs[-1][1]:15.2f}", flush=True)
+    for name, (cost, worst) in {"mean": np.mean(costs, axis=0), "worst": np.max(costs, axis=0)}.items():
+        print(f"{name:58}{cost:8.2f}{worst:15.2f}")
 
 
 if __name__ == "__main__":

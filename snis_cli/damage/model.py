@@ -12,6 +12,17 @@ from snis_cli.damage.surface import Table
 
 
 @dataclass(frozen=True)
+class NoiseEstimate:
+    """What the image alone says of its noise, whatever the examples."""
+
+    noise: Noise
+    confidence: float | None = None
+    """The chance that sigma is right within a quarter. None if too little of the image showed."""
+    counted: bool = False
+    """Whether the values are whole photons apart, which makes the gain exact."""
+
+
+@dataclass(frozen=True)
 class Damage:
     """In the image's own units. `diagnose` takes one with what the user knows, and fills in the rest."""
 
@@ -39,6 +50,8 @@ class Damage:
     operator: Operator = field(default_factory=Operator)
     """The blur and the sampling, which came before the noise."""
     blur_estimated: bool = False
+    estimate: NoiseEstimate | None = None
+    """None if the flags left nothing to estimate. One that is given is used again."""
 
     @property
     def pattern(self) -> str | None:

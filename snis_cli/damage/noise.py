@@ -10,7 +10,7 @@ import numpy as np
 from snis_cli.arrays import Array, Floats
 from snis_cli.damage.colour import from_opponent, opponent_shares, to_opponent
 from snis_cli.damage.likelihood import Likelihood
-from snis_cli.damage.spectrum import Rolloff, Spectrum, coloured
+from snis_cli.damage.spectrum import DIRECTIONS, RINGS, Spectrum, coloured, shape_of
 from snis_cli.damage.surface import Table, places, surface
 from snis_cli.errors import SettingsError
 
@@ -25,8 +25,12 @@ _UNUSED = {
 # Photons expected of a black pixel: one stray count must not rule an example out.
 DARK_COUNT = 1e-3
 MAX_LAGS = 16
+# In units of an image's own values.
+FARTHEST = 1e15
 # Along each side of a table; and the factors in it lie within this ratio of 1.
 MAX_KNOTS, MAX_FACTOR = 64, 1e4
+# A row of a spectrum is a factor: alone, with a `Rolloff`, or with either kind of `Polar` table.
+SPECTRUM_WIDTHS = (1, 5, 1 + len(RINGS), 1 + len(RINGS) * DIRECTIONS)
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,7 @@ class Noise(Likelihood):
     field: Table | None = None
     """Rows of factors on the noise, evenly spread over the image from corner to corner."""
     spectrum: Table | None = None
-    """A row for all opponent channels or for each: a factor on the noise, and optionally its `Rolloff`."""
+    """A row for all opponent channels or for each: a factor on the noise, and optionally its shape."""
 
     def __post_init__(self) -> None:
         # Lists and numpy's numbers become plain ones: a noise is hashed, and a uint8 sigma would overflow.
@@ -116,11 +120,11 @@ class Noise(Likelihood):
         if rows is not None and not (
             rows
             and all(
-                len(row) in (1, 5) and factors((row,), len(row)) and max(row[3:4], default=0) <= 16
+                len(row) in SPECTRUM_WIDTHS and factors((row,), len(row)) and (len(row) != 5 or row[3] <= 16)
                 for row in rows
             )
         ):
-            raise SettingsError("--spectrum is malformed; give rows of 1 or 5 positive numbers, as printed")
+            raise SettingsError("--spectrum is malformed; give rows of 1, 5, 8 or 57 positive numbers, as printed")
 
     @property
     def implied_kind(self) -> str:
@@ -130,6 +134,15 @@ class Noise(Likelihood):
         if self.sigma is not None:
             return "gaussian" if self.gain is None and self.offset is None else "poisson-gaussian"
         return "auto" if self.gain is None else "poisson"
+
+    @property
+    def is_open(self) -> bool:
+        """Whether its strength remains to be estimated. With a peak, an offset that is left out is 0."""
+        kind = self.implied_kind
+        lacks_offset = self.offset is None and self.peak is None
+        if self.counts_photons and (self.gain is None or lacks_offset):
+            return True
+        return kind == "auto" or ("gaussian" in kind and self.sigma is None)
 
     @property
     def level_of_black(self) -> float:
@@ -150,8 +163,8 @@ class Noise(Likelihood):
         shares = opponent_shares(channels, self.correlation_colour or 0)
         lags = self.correlation_x or (), self.correlation_y or ()
         return [
-            (factor * math.sqrt(share), Spectrum(*lags, Rolloff(*rolloff) if rolloff else None))
-            for share, (factor, *rolloff) in zip(
+            (factor * math.sqrt(share), Spectrum(*lags, shape_of(shape)))
+            for share, (factor, *shape) in zip(
                 shares, _for_each(self.spectrum or ((1.0,),), channels), strict=True
             )
         ]
@@ -235,6 +248,22 @@ class Noise(Likelihood):
             curve=self.curve and (tuple((level - black) / span for level in self.curve[0]), *self.curve[1:]),
             peak=1.0,
             black=0.0,
+        )
+
+    def scaled(self, unit: float) -> "Noise":
+        """In multiples of `unit`. Numbers absurdly far from it are bounded, so that they can be squared."""
+
+        def bounded(value: float | None, least: float = -FARTHEST) -> float | None:
+            return None if value is None else max(least, min(value / unit, FARTHEST))
+
+        return replace(
+            self,
+            sigma=bounded(self.sigma),
+            gain=bounded(self.gain, 1 / FARTHEST),
+            offset=bounded(self.offset),
+            black=bounded(self.black),
+            peak=None,
+            curve=self.curve and (tuple(level / unit for level in self.curve[0]), *self.curve[1:]),
         )
 
     def widened(self, variance: float) -> "Noise":

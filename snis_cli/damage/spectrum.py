@@ -1,12 +1,13 @@
 """Stationary Gaussian noise in one plane: its power at each frequency, and how to make it white."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from snis_cli.arrays import Floats
+from snis_cli.arrays import Floats, Ints
 
 Lags = tuple[float, ...]
 # No direction is trusted to hold less than this share of the noise's variance: the model is never
@@ -16,6 +17,8 @@ FLOOR = 0.15
 GRID = 64
 # Pixels mirrored round a plane before it is filtered, so that opposite edges do not meet.
 MIRRORED = 16
+# The knots of a `Polar` spectrum: radii in cycles a pixel, and directions spread over half a turn.
+RINGS, DIRECTIONS = (0.03, 0.06, 0.11, 0.18, 0.27, 0.38, 0.52), 8
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,39 @@ class Rolloff(NamedTuple):
         return np.asarray(self.floor + (1 - self.floor) / (1 + squares ** (self.order / 2)))
 
 
+class Polar(NamedTuple):
+    """Any spectrum, such as that of streaks, as a table. Its logarithm is linear between the knots."""
+
+    amplitudes: tuple[float, ...]
+    """The square root of the power at each of the `RINGS`; or, ring by ring, in each of the `DIRECTIONS`."""
+
+    def power(self, down: Floats, across: Floats) -> Floats:
+        logs = 2 * np.log(self.amplitudes)
+        if len(logs) == len(RINGS):
+            return np.asarray(np.exp(np.interp(np.hypot(down[:, None], across), RINGS, logs)))
+        knots, weights = polar_knots(down, across)
+        return np.asarray(np.exp((logs[knots] * weights).sum(axis=0)))
+
+
+def polar_knots(down: Floats, across: Floats) -> tuple[Ints, Floats]:
+    """(4, down, across): the knots of a `Polar` table round each frequency, and their weights."""
+    ring = np.interp(np.hypot(down[:, None], across), RINGS, np.arange(len(RINGS)))
+    turn = np.arctan2(down[:, None], across) % np.pi * (DIRECTIONS / np.pi)
+    inner, before = np.minimum(ring.astype(np.intp), len(RINGS) - 2), turn.astype(np.intp)
+    corners = [(inner + out, before + on) for out in (0, 1) for on in (0, 1)]
+    return (
+        np.stack([r * DIRECTIONS + t % DIRECTIONS for r, t in corners]),
+        np.stack([(1 - np.abs(ring - r)) * (1 - np.abs(turn - t)) for r, t in corners]),
+    )
+
+
+def shape_of(numbers: Sequence[float]) -> Rolloff | Polar | None:
+    """From a row of `--spectrum`, after its factor."""
+    if len(numbers) == len(Rolloff._fields):
+        return Rolloff(*numbers)
+    return Polar(tuple(numbers)) if numbers else None
+
+
 @dataclass(frozen=True)
 class Spectrum:
     """The shape of a noise whose variance is 1."""
@@ -50,7 +86,7 @@ class Spectrum:
     across: Lags = ()
     """The correlation between pixels 1, 2, ... apart in a row."""
     down: Lags = ()
-    rolloff: Rolloff | None = None
+    rolloff: Rolloff | Polar | None = None
     octave: int = 0
     """How often the plane has been halved, by means of 2 x 2 pixels."""
 
@@ -63,7 +99,7 @@ class Spectrum:
             power = np.outer(_power_of(self.down, down), _power_of(self.across, across))
             return power * self.rolloff.power(down, across) if self.rolloff else power
         # Each frequency of the halved plane has two aliases along each axis, which the mean passes unequally.
-        down, across = (np.append(np.abs(each) / 2, 0.5 - np.abs(each) / 2) for each in (down, across))
+        down, across = (np.append(each / 2, (each - np.copysign(1, each)) / 2) for each in (down, across))
         power = self._power_at(down, across, octave - 1) * np.outer(
             *(np.cos(np.pi * f) ** 2 for f in (down, across))
         )

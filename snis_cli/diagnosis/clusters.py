@@ -7,7 +7,7 @@ import numpy as np
 
 from snis_cli.arrays import Floats
 from snis_cli.damage.spectrum import Spectrum
-from snis_cli.diagnosis.sample import Sample
+from snis_cli.diagnosis.sampling import Sample
 from snis_cli.engine.cluster_search import Candidates, ClusterSearch, Search
 from snis_cli.engine.density import Density
 from snis_cli.engine.kernel import squared_norms

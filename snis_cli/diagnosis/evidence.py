@@ -12,7 +12,7 @@ import numpy as np
 
 from snis_cli.arrays import Floats, Ints
 from snis_cli.damage.spectrum import Spectrum
-from snis_cli.diagnosis.sample import Sample
+from snis_cli.diagnosis.sampling import Sample
 from snis_cli.engine.kernel import softmax
 from snis_cli.patches import cosine_basis
 
@@ -92,8 +92,6 @@ def detail_energies(sample: Sample) -> Floats:
 
 def smooth_distances(sample: Sample, spectrum: Spectrum) -> Distances:
     """Of the sample's brightness. Scattered pixels are taken to have independent noise."""
-    if sample.places is not None:
-        return _scattered_distances(sample.brightness, sample.places)
     noise = by_cosine(spectrum.power_at(FREQUENCIES, FREQUENCIES), sample.side, sample.side)
     totals = (RATIOS[:, None, None] * picture_shapes(sample.side) + noise).reshape(-1, len(noise))
     return Distances.of(cosine_energies(sample.brightness, sample.side), totals)

@@ -41,7 +41,7 @@ def example_patches(patch_set: PatchSet) -> tuple[Floats, Floats]:
 
 
 @lru_cache(maxsize=1)
-def paper_level(patch_set: PatchSet) -> float | None:
+def background_level(patch_set: PatchSet) -> float | None:
     """The level that most of the examples' pixels share, if there is one: the paper, or a black ground."""
     values = tones(example_patches(patch_set)[0], patch_set.size)
     level = float(np.median(values))

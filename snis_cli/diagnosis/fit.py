@@ -11,8 +11,8 @@ from snis_cli.damage.noise import Noise
 from snis_cli.damage.spectrum import Spectrum
 from snis_cli.diagnosis.clusters import ClusterEvidence
 from snis_cli.diagnosis.evidence import smooth_distances
-from snis_cli.diagnosis.examples import example_patches, paper_level, tones
-from snis_cli.diagnosis.sample import Sample
+from snis_cli.diagnosis.examples import example_patches, background_level, tones
+from snis_cli.diagnosis.sampling import Sample
 from snis_cli.index.model import Index
 
 Levels = tuple[float, float]
@@ -44,7 +44,7 @@ class Fit:
 
     @property
     def paper(self) -> float | None:
-        return paper_level(self.index.patch_sets[0])
+        return background_level(self.index.patch_sets[0])
 
     @property
     def fixed_black(self) -> bool:
@@ -84,7 +84,7 @@ class Fit:
         )
 
     def unclipped(self, sample: Sample) -> Sample:
-        values, (low, high) = sample.values.copy(), self.sample.distinct[[0, -1]]
+        values, (low, high) = sample.values.copy(), (self.sample.values.min(), self.sample.values.max())
         unclip(values, (low if self._piles[0] else None, high if self._piles[1] else None), self.noise)
         return replace(sample, values=values)
 
@@ -119,17 +119,17 @@ class Fit:
         levels = start
         for share in (0.08, 0.04):
             step = share * (levels[1] - levels[0])
-            levels = max([(levels[0], levels[1] + move) for move in (0, -step, step)], key=self.lead)
+            levels = max([(levels[0], levels[1] + move) for move in (0, -step, step)], key=self.ratio)
             if not fixed:
-                levels = max([(levels[0] + move, levels[1]) for move in (0, -step, step)], key=self.lead)
-        if self.lead(levels) < max(self.lead(start) + NUDGE, -MISFIT):
+                levels = max([(levels[0] + move, levels[1]) for move in (0, -step, step)], key=self.ratio)
+        if self.ratio(levels) < max(self.ratio(start) + NUDGE, -MISFIT):
             levels = start
-        return self.regressed(levels, fixed) if self.lead(levels) > WELL_MATCHED else levels
+        return self.regressed(levels, fixed) if self.ratio(levels) > WELL_MATCHED else levels
 
     def regressed(self, levels: Levels, fixed_black: bool) -> Levels:
         variance = float(self.trial[1].mean())
         for count in REGRESSED_PATCHES:
-            sample = self.unclipped(self.sample.only(slice(count)))
+            sample = self.unclipped(self.sample.first(count))
             levels = ClusterEvidence(self.index.patch_sets[0], *levels).regressed(
                 sample, variance, fixed_black
             )
@@ -144,19 +144,19 @@ class Fit:
     @cached_property
     def trial(self) -> tuple[Sample, Floats, Floats]:
         """Some patches, the variance of their noise, and their evidence under the smooth prior."""
-        sample = self.sample.only(slice(TRIED_PATCHES))
+        sample = self.sample.first(TRIED_PATCHES)
         # No patch is clean to better than the examples' own rounding and grain.
         grain = (self.ends[1] - self.ends[0]) ** 2 * 1e-4 + 1e-12
         variances = self.variance(sample.levels)[None] + grain
         return sample, variances, smooth_distances(sample, Spectrum()).log_evidence(variances)
 
     @cached_property
-    def _leads(self) -> dict[Levels, float]:
+    def _ratios(self) -> dict[Levels, float]:
         return {}
 
-    def lead(self, levels: Levels) -> float:
+    def ratio(self, levels: Levels) -> float:
         """Nats a patch by which the examples at these levels beat the smooth prior."""
-        if levels not in self._leads:
+        if levels not in self._ratios:
             sample, _, smooth = self.trial
-            self._leads[levels] = float((self.evidence(sample, levels) - smooth).clip(-BOUND, BOUND).mean())
-        return self._leads[levels]
+            self._ratios[levels] = float((self.evidence(sample, levels) - smooth).clip(-BOUND, BOUND).mean())
+        return self._ratios[levels]

@@ -7,12 +7,12 @@ import numpy as np
 
 from snis_cli.arrays import Area, Array, Bools, Floats, Pixels
 from snis_cli.damage.surface import places
-from snis_cli.diagnosis import sample
+from snis_cli.diagnosis import sampling
 
 # A multiple of the usual tiles of a file. Each block sees a margin as wide as a patch and its search.
 BLOCK, MARGIN = 768, 32
 # Along a longer axis than they cover, the sample is this many windows, evenly spread.
-WINDOWS, WINDOW_SIDE = 8, sample.WINDOW_SIDE
+WINDOWS, WINDOW_SIDE = 8, sampling.WINDOW_SIDE
 # Windows start at multiples of this, which keeps the phase of a mosaic and of JPEG's blocks.
 ALIGNMENT = 16
 

@@ -11,7 +11,7 @@ from snis_cli.damage.likelihood import Likelihood
 from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
 from snis_cli.damage.operator import Operator, check_psf_fits
-from snis_cli.diagnosis.blur import diagnose_through
+from snis_cli.diagnosis.diagnose import diagnose
 from snis_cli.errors import SettingsError, SnisError
 from snis_cli.index.model import Index
 from snis_cli.index.store import builtin_index
@@ -134,7 +134,7 @@ def prepare(
     own_sources = _sources_of(index, pixels, *others)
     index = _without(index, own_sources)
     with single_threaded_blas():
-        damage = diagnose_through(sample.values[:, 0], sample.known[:, 0], index, given)
+        damage = diagnose(sample.values[:, 0], sample.known[:, 0], index, given)
         observation = observe(sample, damage, index.patch_sets[0].size)
         complete = mask is None and pixels.dtype.kind != "f" and not settings.despeckle
         plan = choose(observation, index, settings, whole, complete)

@@ -8,9 +8,8 @@ from hypothesis import strategies as st
 from snis_cli.batch.jobs.textpage import text_page
 from snis_cli.damage.clipping import clipped_ends, variance_kept
 from snis_cli.damage.noise import Noise
-from snis_cli.diagnosis.noise import NoiseEstimator
-from snis_cli.diagnosis.sample import PIXELS, draw_sample, draw_wide
-from snis_cli.diagnosis.units import in_units
+from snis_cli.diagnosis.estimator.cells import MOST_CELLS, cells_of
+from snis_cli.diagnosis.estimator.estimate import estimate_noise
 
 
 def scene(side=160):
@@ -30,12 +29,8 @@ def as_bytes(image):
 
 def estimate(image, flags=None, known=None):
     known = np.ones(image.shape, bool) if known is None else known
-    sample = draw_sample(image, known, 8)
-    wide, span = draw_wide(image, known, sample, 400), np.ptp(sample.values)
-    found = (
-        NoiseEstimator(sample, wide, in_units(flags or Noise(), sample.unit), span, False).estimate().noise
-    )
-    return found and in_units(found, 1 / sample.unit)
+    image, known = (np.moveaxis(np.atleast_3d(each), 2, 0) for each in (image, known))
+    return estimate_noise(image, known, flags or Noise()).noise
 
 
 def first_lags(noise):
@@ -144,12 +139,12 @@ def test_saturated_areas_and_hot_pixels_do_not_count():
 
 @pytest.mark.parametrize("clean", [text_page(0), as_bytes(scene()), text_page(1) > 128])
 def test_clean_pictures_show_no_noise(clean):
-    assert estimate(clean) is None
+    assert estimate(clean) == Noise("none")
 
 
 def test_the_sample_of_a_large_image_is_bounded():
-    image = np.broadcast_to(np.arange(6000, dtype=np.uint16), (6000, 6000))
-    assert PIXELS / 2 < draw_sample(image, np.broadcast_to(True, image.shape), 8).values.size <= PIXELS
+    image = np.broadcast_to(np.arange(1500, dtype=np.uint16), (1500, 1500))
+    assert MOST_CELLS / 2 < len(cells_of(image[None], np.broadcast_to(True, image.shape)).pixels) <= MOST_CELLS
 
 
 @pytest.mark.parametrize("cut", [2.0, 0.7, 0.0])

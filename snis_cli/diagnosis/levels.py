@@ -7,7 +7,7 @@ import numpy as np
 
 from snis_cli.diagnosis.examples import example_patches
 from snis_cli.diagnosis.fit import MISFIT, NUDGE, Fit, Levels
-from snis_cli.diagnosis.ground import pinned
+from snis_cli.diagnosis.background import pinned
 from snis_cli.levels import USUAL_WHITES, usual_white
 
 RARER_WHITES = (1023.0, 16383.0)
@@ -22,6 +22,10 @@ FAR, FAR_GAIN, NEAR_GAIN = 0.35, 4.5, 10.0
 def distance(levels: Levels, others: Levels) -> float:
     """As a share of the range of `levels`."""
     return max(abs(levels[0] - others[0]), abs(levels[1] - others[1])) / (levels[1] - levels[0])
+
+
+def find_levels(fit, sample_type, black):
+    return Exposure(fit, sample_type).levels(black)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,21 +44,25 @@ class Exposure:
 
     def _plausible(self, usual: Levels) -> Levels:
         """`usual`, unless the examples do not fit there and clearly do elsewhere."""
-        if not (self.fit.can_compare and self.fit.has_contrast) or self.fit.lead(usual) > -MISFIT:
+        if not (self.fit.can_compare and self.fit.has_contrast) or self.fit.ratio(usual) > -MISFIT:
             return usual
         best = self._fitted
         # A full scale is the likelier cause, if it does nearly as well.
         for white in (self.fit.index.white, *RARER_WHITES):
             full = usual[0], white / self.fit.sample.unit
-            if distance(best, full) < FAR and self.fit.lead(full) > self.fit.lead(best) - NUDGE:
+            if distance(best, full) < FAR and self.fit.ratio(full) > self.fit.ratio(best) - NUDGE:
                 best = full
         far = distance(usual, best) > FAR
-        gain = self.fit.lead(best) - self.fit.lead(usual)
-        return best if self.fit.lead(best) > CONVINCING and gain > (FAR_GAIN if far else NEAR_GAIN) else usual
+        gain = self.fit.ratio(best) - self.fit.ratio(usual)
+        return best if self.fit.ratio(best) > CONVINCING and gain > (FAR_GAIN if far else NEAR_GAIN) else usual
 
     @cached_property
     def _fitted(self) -> Levels:
         return self.fit.refined(self.fit.matched, self.fit.fixed_black)
+
+    @property
+    def _step(self) -> float:
+        return 0 if self.sample_type.kind == "f" else 1 / self.fit.sample.unit
 
     @property
     def _counts_photons(self) -> bool:
@@ -84,7 +92,7 @@ class Exposure:
         if self.fit.noise.black is not None:
             low = black
         span = high - low
-        sliver = NARROW * (peak - black) > span > 30 * self.fit.sample.step and self.sample_type.itemsize > 1
+        sliver = NARROW * (peak - black) > span > 30 * self._step and self.sample_type.itemsize > 1
         return span > 0 and (sliver or low < black - 0.15 * span)
 
     def _peak_of_counts(self, black: float, usual: float) -> float:
@@ -103,5 +111,5 @@ class Exposure:
         full_scale = np.isclose(usual * self.fit.sample.unit, (*USUAL_WHITES, self.fit.index.white)).any()
         if not (full_scale and 0.85 < peak / usual < 1.15):
             return peak
-        better = self.fit.can_compare and self.fit.lead((black, peak)) > self.fit.lead((black, usual)) + NUDGE
+        better = self.fit.can_compare and self.fit.ratio((black, peak)) > self.fit.ratio((black, usual)) + NUDGE
         return peak if better else usual

@@ -20,7 +20,7 @@ STIFFNESS, ROUNDS = 3.0, 4
 HOT_SHARE = 0.01
 
 
-def find_light(plane: Floats, known: Bools) -> Table | None:
+def find_illumination(plane: Floats, known: Bools) -> Table | None:
     """The light as a share of the brightest, with black at 0; None if it is even."""
     if min(plane.shape) < 4 * SPACING:
         return None

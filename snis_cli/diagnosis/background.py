@@ -26,14 +26,14 @@ def pinned(fit: Fit, levels: Levels) -> Levels:
         return levels
     start = _by_paper(fit, levels)
     if fit.has_contrast:
-        start = max(start, _by_paper(fit, fit.matched), key=fit.lead)
-    if fit.lead(start) < -MISFIT or _snapped(fit, start, levels) == levels:
+        start = max(start, _by_paper(fit, fit.matched), key=fit.ratio)
+    if fit.ratio(start) < -MISFIT or _snapped(fit, start, levels) == levels:
         return levels
     fitted = fit.regressed(start, fit.fixed_black)
     if _is_smeared_white(fit, fitted[1], levels[1]):
         fitted = fitted[0], levels[1]
     free = _snapped(fit, fitted, levels)
-    if free == levels or max(fit.lead(start), fit.lead(fitted)) < WELL_MATCHED:
+    if free == levels or max(fit.ratio(start), fit.ratio(fitted)) < WELL_MATCHED:
         return levels
     sample = fit.unclipped(fit.trial[0])
     dimmed = levels[0], free[1]
@@ -51,7 +51,7 @@ def pinned(fit: Fit, levels: Levels) -> Levels:
 def _by_paper(fit: Fit, levels: Levels) -> Levels:
     """`levels` with the paper's end moved to where the calmest patches put it."""
     (black, peak), paper = levels, fit.paper or 0.0
-    sample = fit.unclipped(fit.sample.only(slice(CALM_PATCHES)))
+    sample = fit.unclipped(fit.sample.first(CALM_PATCHES))
     spreads = fit.sample.brightness[: len(sample.values)].var(axis=1)
     seen = float(np.median(sample.levels[spreads <= np.quantile(spreads, CALM_SHARE)]))
     if paper > 0.5:
@@ -67,7 +67,7 @@ def _by_paper(fit: Fit, levels: Levels) -> Levels:
 def _is_smeared_white(fit: Fit, seen: float, peak: float) -> bool:
     """Whether paper `seen` just below `peak` may have been clipped there, and then compressed or resized."""
     sigma = float(np.sqrt(fit.variance(np.array(peak))))
-    return bool(fit.sample.distinct[-1] == peak and 0 < peak - seen < SMEARED * sigma)
+    return bool(fit.sample.values.max() == peak and 0 < peak - seen < SMEARED * sigma)
 
 
 def _has_marks(fit: Fit) -> bool:

@@ -1,9 +1,10 @@
-"""Plain signs of padding, a mosaic, specks and compression."""
+"""Plain signs of padding, a mosaic and specks."""
 
 import numpy as np
 
 from snis_cli.arrays import Array, Bools
 from snis_cli.damage.defects import PADDING_SIDE, equal_to, opened, padded_with, standing_out
+from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
 
 # Padding takes at least this share of the border. Of its value's pixels and of the rest, this share lie in
@@ -16,8 +17,26 @@ ALTERNATION, LEAST_CONTRAST = 6.0, 0.03
 SURE, MANY, FEWEST = (6.0, 2.0), 5e-4, 12
 # Signs that hold all over an image are sought in this many of its rows.
 ROWS = 384
-# Roughness that repeats with this period, by this many standard errors, comes from a JPEG.
-JPEG_BLOCK, BLOCKY = 8, 4.0
+MOSAIC = "this looks like a colour camera's raw frame; if it is, give --mosaic with its pattern, such as RGGB"
+SPECKS = (
+    "it has many specks, which were kept; "
+    "--despeckle removes stuck pixels and dust, but also stars and the dots of small print"
+)
+
+
+def within_picture(image: Array, known: Bools, nodata: float | None) -> tuple[Bools, float | None]:
+    """The known pixels that are neither `nodata` nor padding; and the padding's value."""
+    if nodata is not None and (inside := known & ~equal_to(image, nodata)).any(axis=(1, 2)).all():
+        known = inside
+    padding = find_padding(image, known)
+    return known if padding is None else known & ~padded_with(image, padding), padding
+
+
+def hints(image: Array, known: Bools, damage: Damage) -> tuple[str, ...]:
+    """At flags that would help. An image that is to be enlarged has details of one pixel."""
+    mosaic = damage.mosaic is None and len(image) == 1 and looks_like_mosaic(image[0], known[0])
+    plain = not (damage.despeckle or damage.pattern) and damage.operator.factor == 1
+    return (MOSAIC,) * mosaic + (SPECKS,) * (plain and looks_speckled(image, known, damage.noise))
 
 
 def find_padding(image: Array, known: Bools) -> float | None:
@@ -73,20 +92,3 @@ def looks_speckled(image: Array, known: Bools, noise: Noise) -> bool:
     sigmas = np.sqrt(noise.normalised().variance(np.array([0.0, 0.5, 1.0])).max())
     found = len(standing_out(values, float(sigmas), 1, SURE, spared=0)[1])
     return found > max(MANY * values.size, FEWEST)
-
-
-def looks_compressed(image: Array, known: Bools) -> bool:
-    """Whether an image, (H, W) or (H, W, channels), is rougher along the edges of JPEG's blocks."""
-    some = tuple(slice(max(length - ROWS, 0) // 2, (length + ROWS) // 2) for length in image.shape[:2])
-    plane = np.atleast_3d(np.where(known[some], image[some], 0)).mean(axis=2, dtype=np.float64)
-    scores = []
-    for lines in (plane, plane.T):
-        rough = np.abs(np.diff(lines, 5, axis=0))
-        stretches = len(rough) // JPEG_BLOCK
-        if stretches < 8 or not rough.any():
-            return False
-        # In the logarithm an edge has no more say than the sky.
-        profile = np.log(rough + rough.mean() / 10)[: stretches * JPEG_BLOCK].mean(axis=1)
-        phases = (profile - np.convolve(profile, np.ones(9) / 9, "same")).reshape(stretches, JPEG_BLOCK)[1:-1]
-        scores.append(np.sqrt(len(phases) * phases.mean(axis=0).var() / (phases.var(axis=0).mean() + 1e-12)))
-    return bool(min(scores) > BLOCKY)

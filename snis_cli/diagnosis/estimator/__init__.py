@@ -1,0 +1,1 @@
+"""The one estimate of an image's noise: `estimate.estimate_noise`."""

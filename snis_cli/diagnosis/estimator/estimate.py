@@ -1,0 +1,132 @@
+"""Fill in what the flags leave open about the noise, as the simplest `Noise` that the reading allows."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from snis_cli.arrays import Array, Bools, Floats
+from snis_cli.damage.model import NoiseEstimate
+from snis_cli.damage.noise import Noise
+from snis_cli.damage.spectrum import GRID, Polar
+from snis_cli.damage.surface import Table, as_table, at_places
+from snis_cli.diagnosis.estimator.reading import Reading, read
+from snis_cli.diagnosis.estimator.regression import level_function, level_map, photon_line
+
+# In steps between values. Rounding alone leaves a sigma of 0.29.
+ROUNDING = 0.45
+# Whole photons are preferred to a fit whose log variances are this much nearer to the reading, on average;
+# and more so where they are few, and the reading is rough.
+LATTICE_CREDIT = 0.05
+
+
+def estimate_noise(image: Array, known: Bools, given: Noise, plain: bool = False) -> NoiseEstimate:
+    """`image` and `known` are (channels, rows, columns). Black and peak are left as they were given.
+
+    A `plain` noise is that of a raw frame: white and stationary, from photons and readout.
+    """
+    reading = read(image, known)
+    if reading is None:
+        return NoiseEstimate(_least(given))
+    if plain:
+        reading = replace(reading, traits=reading.traits | {"white", "stationary", "linear"})
+    noise = described(reading, given)
+    if counted := _whole_photons(reading, given, noise, image.dtype):
+        return NoiseEstimate(counted, 1.0, counted=True)
+    sigma = math.sqrt(np.mean(reading.variances @ reading.weights))
+    if sigma < ROUNDING * reading.step or ("present" not in reading.traits and given.implied_kind == "auto"):
+        return NoiseEstimate(_least(given), reading.confidence)
+    return NoiseEstimate(noise, reading.confidence)
+
+
+def described(reading: Reading, given: Noise) -> Noise:
+    """A given level comes with white and stationary noise, unless more is given too."""
+    traits, blind, kind = reading.traits, given.sigma is None and given.gain is None, given.implied_kind
+    free = kind == "auto" and given.offset is None
+    unequal = (free or kind == "gaussian") and "equal" not in traits and len(reading.levels) > 1
+    uneven = blind and given.field is None and "stationary" not in traits
+    knots, curves = level_function(reading, kind != "gaussian" and "constant" not in traits, unequal, uneven)
+    ratios = reading.variances / [np.interp(at, knots, row) for at, row in zip(reading.levels, curves, strict=True)]
+    if uneven and (table := level_map(reading, ratios.mean(axis=0))).size > 1:
+        given = replace(given, field=as_table(np.exp(table / 2).clip(0.01, 100), 2))
+    shown = at_places(given.field, reading.positions) ** 2 if given.field else 1
+    if blind and (given.correlation_x, given.correlation_y, given.spectrum) == (None,) * 3:
+        given = _with_spectrum(reading, given)
+    line = _on_a_line(reading, reading.variances / shown, given)
+    if not (free or kind == "gaussian") or (free and line.gain and "linear" in traits and not unequal):
+        return replace(line, gain=line.gain or 1e-9 * reading.step)
+    curves *= np.mean(ratios / shown @ reading.weights)
+    variance = float(np.interp(reading.levels, knots, curves.mean(axis=0)).mean())
+    factors = as_table(np.sqrt(curves[: None if unequal else 1] / variance).clip(1e-2, 1e2), 3)
+    curve = (tuple(knots), *factors) if unequal or len(knots) > 1 else None
+    return replace(given, kind="gaussian", sigma=math.sqrt(variance), curve=curve)
+
+
+def _with_spectrum(reading: Reading, given: Noise) -> Noise:
+    rings, beyond = reading.spectra[..., :1].astype(np.float64), reading.spectra[..., 1:]
+    tables = rings if "isotropic" in reading.traits else rings + beyond - beyond.mean(axis=2, keepdims=True)
+    shapes = [Polar(tuple(np.exp(table.ravel().clip(-9, 9) / 2))) for table in tables]
+    powers = np.array([shape.power(*[np.fft.fftfreq(GRID)] * 2).mean() for shape in shapes])
+    shares = powers / powers.mean()
+    if "white" not in reading.traits:
+        factors = np.sqrt(shares if given.correlation_colour is None else shares**0)
+        rows = zip(factors, shapes, powers, strict=True)
+        spectrum: Table = as_table((np.append(f, (np.array(s.amplitudes) / p**0.5).clip(0.03)) for f, s, p in rows), 2)
+        return replace(given, spectrum=spectrum)
+    if len(shares) == 1 or "independent" in reading.traits or given.correlation_colour is not None:
+        return given
+    return replace(given, correlation_colour=round(float(np.clip((shares[0] - 1) / 2, -0.4, 0.99)), 2))
+
+
+def _on_a_line(reading: Reading, variances: Floats, given: Noise) -> Noise:
+    """`variance = sigma^2 + gain * (level - offset)`. The gain is None if the variance does not rise."""
+    sigma, offset = 0.0 if given.implied_kind == "poisson" else given.sigma, given.offset
+    points = reading.levels.ravel(), variances.ravel(), np.resize(reading.weights, variances.size)
+    through = None if sigma is None or offset is None else (offset, sigma**2)
+    gain, intercept = photon_line(*points, given.gain, through)
+    if gain <= 0:
+        gain, intercept = photon_line(*points, 1e-6 * variances.min() / (np.abs(reading.levels).max() + 1), None)
+    darkest = float(reading.levels.min())
+    if offset is None:
+        # Read noise and offset only show together. An offset that is needed is put at the darkest level.
+        fitted = (sigma**2 - intercept) / gain if sigma is not None else darkest * (intercept < 0)
+        offset = min(fitted, darkest)
+    if given.implied_kind == "poisson":
+        return replace(given, kind="poisson", gain=gain, offset=offset)
+    sigma = math.sqrt(max(intercept + gain * offset, 0)) if sigma is None else sigma
+    return replace(given, kind="poisson-gaussian", gain=gain, sigma=sigma, offset=offset)
+
+
+def _whole_photons(reading: Reading, given: Noise, fitted: Noise, sample_type: np.dtype[np.generic]) -> Noise | None:
+    """The closed form: if each step between values is one photon, that is the gain."""
+    (lowest, highest), step = reading.distinct[[0, -1]].tolist(), reading.step
+    # Any ordinary 8-bit picture is spaced so.
+    ordinary = sample_type == np.uint8 and highest >= 128 and given.implied_kind == "auto"
+    open_to_it = given.implied_kind in ("auto", "poisson") and given.gain is None and given.is_independent
+    if ordinary or not (open_to_it and step and {"present", "white"} <= reading.traits):
+        return None
+    shown = at_places(fitted.field, reading.positions) ** 2 if fitted.field else 1
+
+    def misfit(variances: Floats) -> float:
+        errors = np.log((variances + step**2 / 50) / (reading.variances + step**2 / 50))
+        return float(np.mean(np.abs(errors) @ reading.weights))
+
+    credit = LATTICE_CREDIT + 0.5 * step / math.sqrt(np.mean(reading.variances @ reading.weights) + step**2)
+    best, least = None, misfit(fitted.variance(reading.levels) * shown) + credit
+    for offset in (0.0, lowest) if given.offset is None else (given.offset,):
+        photons, counted = (lowest - offset) / step, replace(given, kind="poisson", gain=step, offset=offset)
+        whole = photons > -0.1 and abs(photons - round(photons)) < 0.1 + 0.01 * photons
+        if whole and (error := misfit(counted.variance(reading.levels))) < least:
+            best, least = counted, error
+    return best
+
+
+def _least(given: Noise) -> Noise:
+    """The least noise that agrees with what was given."""
+    kind = given.implied_kind
+    if kind == "auto" and replace(given, peak=None, black=None) == Noise():
+        return replace(given, kind="none")
+    kind = kind if kind != "auto" else "gaussian" if given.offset is None else "poisson"
+    sigma = (given.sigma or 0.0) if "gaussian" in kind else None
+    gain, offset = (None, None) if kind == "gaussian" else (given.gain or 1e-9, given.offset or 0.0)
+    return replace(given, kind=kind, sigma=sigma, gain=gain, offset=offset)

@@ -1,0 +1,103 @@
+"""The network that says what the noise is: a set of cells in, their variances and a spectrum out.
+
+Each cell has a state, and so has the image. In each round the image attends to its cells, and each cell
+hears the image, the cells near it, and those of its level. So calm places speak for busy ones.
+`training/estimator` runs these same lines on tensors, with an axis for the batch in front.
+"""
+
+import zipfile
+import zlib
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from snis_cli.errors import SnisError
+
+WEIGHTS = Path(__file__).with_name("weights.npz")
+ROUNDS = 4
+# The standard deviations of a cell's neighbourhood: as a share of the image's side, and of its spread.
+NEAR, ALIKE = 0.12, 0.08
+# What the network says of the noise as a whole, each as log odds.
+TRAITS = ("present", "white", "isotropic", "stationary", "constant", "linear", "equal", "independent")
+
+
+class Outputs(NamedTuple):
+    """Logarithms are natural, and variances are over the features' reference."""
+
+    variances: Any
+    """(N, 3): the log variance of red, green and blue in each cell."""
+    errors: Any
+    """(N,): the log of their expected absolute error."""
+    spectra: Any
+    """(3, rings, directions + 1): for each opponent channel, a ring's log power, and each direction's beyond it."""
+    traits: Any
+    """See `TRAITS`."""
+    summary: Any
+    """The log of the mean variance; the log of its expected error; and for the brightness and the colour,
+    the share of the error that is in the image, and is not detail that it lacks."""
+    state: Any
+    """All that the network knows of the image."""
+
+
+class Network:
+    """Only `dense`, `rectified` and `xp` know the kind of array."""
+
+    xp: Any = np
+
+    def __init__(self, weights: Mapping[str, Any]) -> None:
+        self.weights = weights
+
+    def dense(self, name: str, values: Any) -> Any:
+        return values @ self.weights[f"{name}_kernel"].T + self.weights[f"{name}_bias"]
+
+    def rectified(self, values: Any) -> Any:
+        return np.maximum(values, 0, out=values)
+
+    def __call__(self, cells: Any, image: Any, positions: Any, levels: Any) -> Outputs:
+        """(N, F) and (G,) features; and the cells' (N, 2) positions and (N,) brightness."""
+        xp, dense, rectified = self.xp, self.dense, self.rectified
+        kernels = [self._kernel(positions / NEAR), self._kernel(xp.arcsinh(levels)[..., None] / ALIKE)]
+        state = dense("image", image)
+        hidden = rectified(dense("read", cells) + dense("tell", image)[..., None, :])
+        cells = dense("embed", hidden) + dense("skip", cells)
+        for at in range(ROUNDS):
+            votes = xp.exp(4 * xp.tanh(dense(f"vote{at}", cells) / 4))
+            shares = votes[..., 2:] / votes[..., 2:].sum(-2)[..., None, :]
+            pooled = (shares.swapaxes(-1, -2) @ cells).reshape(*state.shape[:-1], -1)
+            state = state + dense(f"think{at}", rectified(dense(f"pool{at}", pooled) + dense(f"recall{at}", state)))
+            heard = [
+                (kernel @ (vote * cells[..., 24 * k : 24 * (k + 1)])) / (kernel @ vote)
+                for k, kernel in enumerate(kernels)
+                for vote in [votes[..., k : k + 1]]
+            ]
+            hidden = dense(f"mix{at}", xp.concatenate([cells, *heard], axis=-1))
+            cells = cells + dense(f"update{at}", rectified(hidden + dense(f"hear{at}", state)[..., None, :]))
+        local, hidden = dense("local", cells), rectified(dense("conclude", state))
+        summary = dense("summary", hidden) + dense("outline", state)
+        return Outputs(
+            3 * local[..., :3],
+            local[..., 3] - 1,
+            dense("spectra", hidden).reshape(*state.shape[:-1], 3, 7, -1),
+            3 * summary[..., : len(TRAITS)],
+            summary[..., len(TRAITS) :],
+            hidden,
+        )
+
+    def _kernel(self, places: Any) -> Any:
+        squares = sum((places[..., :, None, k] - places[..., None, :, k]) ** 2 for k in range(places.shape[-1]))
+        return self.xp.exp((squares / -2).clip(-30, 0))  # type: ignore[attr-defined]
+
+
+@cache
+def shipped_network() -> Network:
+    try:
+        with np.load(WEIGHTS) as stored:
+            return Network({name: stored[name].astype(np.float32) for name in stored.files})
+    except (OSError, EOFError, ValueError, TypeError, zipfile.BadZipFile, zlib.error) as error:
+        fault = "missing" if isinstance(error, FileNotFoundError) else "damaged"
+        raise SnisError(
+            f"the noise estimator's weights, {WEIGHTS}, are {fault}; install snis again, or give --sigma"
+        ) from error

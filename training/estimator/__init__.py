@@ -1,0 +1,1 @@
+"""Trains the estimator of the noise. See training/README.md."""
