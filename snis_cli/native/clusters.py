@@ -7,6 +7,7 @@ import numpy as np
 
 from snis_cli.arrays import Floats, Ints
 from snis_cli.native import library
+from snis_cli.native.library import SIZE, SIZES
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,7 @@ class Mixer(ctypes.Structure):
     def add(self, cluster: Cluster, rows: Ints) -> None:
         if (cluster.pixels, cluster.values) != (self._degraded.shape[1], self.means.shape[1]):
             raise ValueError("the cluster is of another patch size")
-        library.call(
-            self._code.add_cluster, self, cluster, library.places(rows, len(self._degraded)), len(rows)
-        )
+        _ADD_CLUSTER(self._code, self, cluster, library.places(rows, len(self._degraded)), len(rows))
+
+
+_ADD_CLUSTER = library.Function("add_cluster", ctypes.POINTER(Mixer), ctypes.POINTER(Cluster), SIZES, SIZE)

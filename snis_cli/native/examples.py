@@ -10,6 +10,7 @@ import numpy as np
 
 from snis_cli.arrays import Array, Bools, Floats, Ints
 from snis_cli.native import library
+from snis_cli.native.library import FLOATS, SIZE, SIZES
 from snis_cli.native.products import weighted_sums
 
 # What c/examples.c reads of any table.
@@ -42,6 +43,11 @@ class _Task(ctypes.Structure):
         "code_bytes atlas_width side levels table_count sums_step",
         "precision",
     )
+
+
+_WEIGH_EXAMPLES = library.Function(
+    "weigh_examples", ctypes.POINTER(_Task), SIZES, FLOATS, SIZE, SIZES, SIZE, SIZE
+)
 
 
 class ExampleSums:
@@ -92,7 +98,7 @@ class ExampleSums:
         )
         if self._code:
             examples = corners, log_priors, len(corners)
-            library.call(self._code.weigh_examples, self._task, *examples, rows, len(rows), label)
+            _WEIGH_EXAMPLES(self._code, self._task, *examples, rows, len(rows), label)
             return
         within = np.add.outer(np.arange(side) * codes.shape[1], np.arange(side)).ravel()
         examples = codes.ravel()[corners[:, None] + within]

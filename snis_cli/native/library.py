@@ -1,16 +1,27 @@
 """Load the widest compiled library that this processor runs. Calls through ctypes release the GIL."""
 
 import ctypes
-from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
+from numpy.ctypeslib import ndpointer
 
 from snis_cli.arrays import Array
 from snis_cli.native.location import libraries
 
 # Floats in the widest vector.
 LANES = 16
+
+# The types of the C functions' arguments.
+SIZE = ctypes.c_ssize_t
+SIZES = ndpointer(np.intp, flags="C_CONTIGUOUS")
+FLOATS = ndpointer(np.float32, flags="C_CONTIGUOUS")
+FLOATS_OUT = ndpointer(np.float32, flags=("C_CONTIGUOUS", "WRITEABLE"))
+FLOAT_ROWS = ndpointer(np.float32, ndim=2)
+"""Followed by the step between the rows."""
+BYTES = ndpointer(flags="C_CONTIGUOUS")
+BYTES_OUT = ndpointer(flags=("C_CONTIGUOUS", "WRITEABLE"))
 
 
 @cache
@@ -33,16 +44,19 @@ def compiled() -> ctypes.CDLL | None:
     return runnable().get(variant())
 
 
-def call(function: Callable[..., int], *arguments: Array | int | ctypes.Structure) -> None:
-    """Arrays and structures go as pointers, and whole numbers as sizes. The C code checks nothing."""
-    if function(*map(_converted, arguments)):
-        raise MemoryError
+class Function:
+    """A function of the C code, with its `argtypes`. C checks nothing, so a wrong call has to fail here."""
 
+    def __init__(self, name: str, *argtypes: Any) -> None:
+        self.name, self.argtypes = name, argtypes
+        prototype = ctypes.CFUNCTYPE(ctypes.c_int, *argtypes)
+        self._in = cache(lambda code: prototype((name, code)))
 
-def _converted(argument: Array | int | ctypes.Structure) -> object:
-    if isinstance(argument, np.ndarray):
-        return ctypes.c_void_p(argument.ctypes.data)
-    return ctypes.byref(argument) if isinstance(argument, ctypes.Structure) else ctypes.c_ssize_t(argument)
+    def __call__(self, code: ctypes.CDLL, *arguments: Array | int | ctypes.Structure) -> None:
+        if len(arguments) != len(self.argtypes):  # ctypes lets further arguments pass.
+            raise TypeError(f"{self.name} takes {len(self.argtypes)} arguments, not {len(arguments)}")
+        if self._in(code)(*arguments):
+            raise MemoryError
 
 
 def fields(pointers: str, sizes: str = "", floats: str = "") -> list[tuple[str, type]]:

@@ -34,6 +34,9 @@ class _Task(ctypes.Structure):
     )
 
 
+_FILTER_GROUPS = library.Function("filter_groups", ctypes.POINTER(_Task))
+
+
 def filter_groups(
     noisy: Floats,
     pilot: Floats,
@@ -107,5 +110,5 @@ def _compiled(
         sigma_steps=tuple(step // sigmas.itemsize for step in sigmas.strides),
         **{name: getattr(grouping, name) for name in ("patch", "reach", *_COUNTS, *_FACTORS)},
     )
-    library.call(code.filter_groups, task)
+    _FILTER_GROUPS(code, task)
     return sums, weights, variances

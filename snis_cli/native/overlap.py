@@ -7,6 +7,12 @@ import numpy as np
 
 from snis_cli.arrays import Array, Floats, Ints
 from snis_cli.native import library
+from snis_cli.native.library import BYTES, BYTES_OUT, FLOATS, FLOATS_OUT, SIZE, SIZES
+
+_GATHER_PATCHES = library.Function("gather_patches", BYTES_OUT, BYTES, SIZES, SIZE, SIZES, SIZE, SIZE, SIZE)
+_ADD_MOMENTS = library.Function(
+    "add_moments", FLOATS, FLOATS, FLOATS, FLOATS, SIZES, SIZE, FLOATS, SIZE, SIZE, SIZE, FLOATS_OUT
+)
 
 
 def gather(array: Array, corners: Ints, sides: tuple[int, ...]) -> Array:
@@ -17,9 +23,7 @@ def gather(array: Array, corners: Ints, sides: tuple[int, ...]) -> Array:
     if not (code := library.compiled()):
         return array.ravel()[corners[:, None] + (rows[:, None] + np.arange(width)).ravel()]
     out = np.empty((len(corners), math.prod(sides)), array.dtype)
-    library.call(
-        code.gather_patches, out, array, corners, len(corners), rows, len(rows), array.itemsize, width
-    )
+    _GATHER_PATCHES(code, out, array, corners, len(corners), rows, len(rows), array.itemsize, width)
     return out
 
 
@@ -50,7 +54,7 @@ def add_moments(
         sums = np.zeros((3, *shape), np.float32)
         patches = map(library.floats, (means, origins, variances, weights))
         plane = side, shape[1], pixels, sums
-        library.call(code.add_moments, *patches, corners, len(corners), library.floats(window), *plane)
+        _ADD_MOMENTS(code, *patches, corners, len(corners), library.floats(window), *plane)
         return sums
     places = (corners[:, None] + np.add.outer(np.arange(side) * shape[1], np.arange(side)).ravel()).ravel()
     change, each = means - origins, np.outer(weights, window)

@@ -4,6 +4,7 @@ import numpy as np
 
 from snis_cli.arrays import Floats
 from snis_cli.native import library
+from snis_cli.native.library import FLOAT_ROWS, FLOATS, FLOATS_OUT, SIZE
 
 # numpy's scores of one block stay in the second-level cache.
 BLOCK_SCORES = 160_000
@@ -11,6 +12,13 @@ BLOCK_SCORES = 160_000
 LOWEST = np.float32(-30)
 # The compiled products take rows in fours.
 ROWS = 4
+
+_WEIGH = library.Function(
+    "weigh", FLOATS, SIZE, SIZE, FLOAT_ROWS, SIZE, FLOAT_ROWS, SIZE, SIZE, SIZE, FLOATS_OUT, FLOATS_OUT
+)
+_SQUARED_PROJECTIONS = library.Function(
+    "squared_projections", FLOATS, SIZE, SIZE, FLOATS, FLOATS, SIZE, SIZE, FLOATS_OUT
+)
 
 
 def weighted_sums(queries: Floats, examples: Floats, values: Floats) -> tuple[Floats, Floats]:
@@ -23,7 +31,7 @@ def weighted_sums(queries: Floats, examples: Floats, values: Floats) -> tuple[Fl
     sums = np.empty((len(queries), values.shape[1]), np.float32)
     if code := library.compiled():
         given = library.floats(queries), len(queries), queries.shape[1], *_rows(examples), *_rows(values)
-        library.call(code.weigh, *given, len(values), values.shape[1], highest, sums)
+        _WEIGH(code, *given, len(values), values.shape[1], highest, sums)
         return highest, sums
     step = max(BLOCK_SCORES // len(examples), 64)
     for block in (slice(start, start + step) for start in range(0, len(queries), step)):
@@ -56,7 +64,7 @@ class SquaredProjections:
         out = np.empty((len(patches), clusters), np.float32)
         if code := library.compiled():
             model = self._axes, self._centres, clusters, rank
-            library.call(code.squared_projections, patches, *patches.shape, *model, out)
+            _SQUARED_PROJECTIONS(code, patches, *patches.shape, *model, out)
             return out
         step = BLOCK_SCORES // (clusters * rank) + 1
         for block in (slice(start, start + step) for start in range(0, len(patches), step)):

@@ -4,6 +4,11 @@ import numpy as np
 
 from snis_cli.arrays import Floats
 from snis_cli.native import library
+from snis_cli.native.library import FLOATS, FLOATS_OUT, SIZE
+
+_SOLVE_MASKED = library.Function(
+    "solve_masked", FLOATS, SIZE, SIZE, *[FLOATS] * 5, SIZE, SIZE, FLOATS_OUT, FLOATS_OUT
+)
 
 
 def solve_masked(
@@ -23,7 +28,7 @@ def solve_masked(
     solution, direction = np.zeros((2, *shape), np.float32)
     if code := library.compiled():
         model = library.floats(basis), len(basis), shape[1], factors[0], factors[1]
-        library.call(code.solve_masked, *model, misses, mask, diagonal, shape[0], steps, solution, direction)
+        _SOLVE_MASKED(code, *model, misses, mask, diagonal, shape[0], steps, solution, direction)
         return solution, direction
     scaled, shrunk = basis * factors[:, : len(basis), None]
     residual, size = misses * mask, np.ones((len(misses), 1), np.float32)
