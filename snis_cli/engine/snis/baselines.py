@@ -1,7 +1,7 @@
 """The two estimators that the paper measures its own against.
 
-Both are `sum_j x_j l(x_j) / sum_j l(x_j)`, for the likelihood `l`: over every example, and over a
-random few.
+Both are equation 14, `sum_j x_j l(x_j) / sum_j l(x_j)`, whose importance weights are the likelihood `l`
+(equation 15): over every example, and over a random few.
 """
 
 import numpy as np

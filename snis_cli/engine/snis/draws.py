@@ -45,14 +45,14 @@ class ExampleSampler:
         self._ends /= self._ends[-1]
         self._bounds = np.append(0, self._ends[patch_set.cluster_starts[1:] - 1])
         self.shares = np.diff(self._bounds)
-        """The paper's `m_k`."""
+        """Each cluster's mass `m_k`, equation 17."""
 
     def from_prior(self, count: int, offset: float) -> Ints:
         """`count` draws from all the examples, in the order of their clusters."""
         return self._at((np.arange(count) + offset) / count)
 
     def from_clusters(self, counts: Ints, offsets: Floats) -> tuple[Ints, Ints]:
-        """`counts[p, k]` draws from cluster `k` for patch `p`, and their clusters: (P, N) each."""
+        """`counts[p, k]` draws from `g_k` (equation 18) for patch `p`, and their clusters: (P, N) each."""
         flat = counts.ravel()
         cells = np.repeat(np.arange(flat.size), flat)
         ranks = np.arange(len(cells)) - (np.cumsum(flat) - flat)[cells]

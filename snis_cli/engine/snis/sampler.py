@@ -1,8 +1,8 @@
 """The sampler of Niknejad, Bioucas-Dias and Figueiredo (arXiv 1807.03018).
 
 Each of L alternations tries M probes from the prior, finds from them the mixture of clusters nearest
-in Hellinger distance to the best proposal, and takes N draws from that mixture. The estimate is the
-weighted mean of every example seen so far, probes included.
+in Hellinger distance to the best proposal (equations 21 to 23), and takes N draws from that mixture. The
+estimate is the weighted mean of every example seen so far, probes included (section III-F).
 
 The mixture needs each probe's own likelihood, and each patch has its own draws, so `weigh` does not
 apply. Sums are in float64: a rounding error that moved one draw would make the tiling visible.
@@ -42,16 +42,16 @@ class Budget:
 
 
 def root_deviations(probes: Floats, estimates: Floats) -> Floats:
-    """`sum_d sqrt|x_sd - estimate_d|`, (P, M), over the pixels given: all, or the central one."""
+    """`sum_d sqrt|x_sd - estimate_d|`, (P, M), over all pixels (section III-G) or the central one."""
     gaps = probes - estimates[:, None]
     np.sqrt(np.abs(gaps, out=gaps), out=gaps)
     return np.asarray(np.einsum("psd->ps", gaps))
 
 
 def cluster_affinities(log_likelihoods: Floats, deviations: Floats, clusters: Ints, shares: Floats) -> Floats:
-    """`b_k = m_k^(-1/2) sum_(s in k) deviation_s sqrt(l(x_s))`, (P, K), up to a factor for each patch.
+    """Equation 28: `b_k = m_k^(-1/2) sum_(s in k) deviation_s sqrt(l(x_s))`.
 
-    `clusters` is that of each probe, in rising order.
+    (P, K), up to a factor for each patch. `clusters` is that of each probe, in rising order.
     """
     roots = softmax(0.5 * log_likelihoods, axis=1)[1]
     probed, firsts = np.unique(clusters, return_index=True)
@@ -62,26 +62,27 @@ def cluster_affinities(log_likelihoods: Floats, deviations: Floats, clusters: In
 
 
 def optimal_mixture(affinities: Floats) -> Floats:
-    """`alpha_k = b_k^2 / sum b^2`, which maximises `sum_k sqrt(alpha_k) b_k` on the simplex."""
+    """Equation 29: `alpha_k = b_k^2 / sum b^2`, which maximises `sum_k sqrt(alpha_k) b_k` (equation 27)."""
     return np.asarray(affinities**2 / squared_norms(affinities)[:, None])
 
 
 def draw_counts(mixture: Floats, samples: int) -> Ints:
-    """`N_k = round(alpha_k N)`, with each remainder carried on so that they add up to N."""
+    """`N_k = round(alpha_k N)` draws from equation 31. Each remainder is carried on, so they add up to N."""
     ends = np.rint(np.cumsum(mixture, axis=1) * samples).astype(np.intp)
     return np.asarray(np.diff(ends, axis=1, prepend=0))
 
 
 def log_importance(shares: Floats, counts: Ints, probes: int) -> Floats:
-    """`log(m_k / n_k)`, (P, K): an example of cluster k weighs this times its likelihood.
+    """Equation 32, the importance weights: `w(x) = l(x) m_k / alpha_k` for an example of cluster k.
 
-    The paper's `m_k / alpha_k`, with the share really drawn: `n_k = N_k + M m_k` counts the probes too.
+    Returns `log(m_k / n_k)`, (P, K), with the count really drawn for `alpha_k`: `n_k = N_k + M m_k`
+    includes the probes.
     """
     return np.asarray(-np.log(probes + counts / np.maximum(shares, np.finfo(np.float32).tiny)))
 
 
 def weighted_mean(log_weights: Floats, examples: Floats) -> Posterior:
-    """`sum_j w_j x_j / sum_j w_j`. `examples` is (N, D), or (P, N, D)."""
+    """Equation 7: `sum_j w_j x_j / sum_j w_j`. `examples` is (N, D), or (P, N, D)."""
     log_totals, weights = softmax(log_weights, axis=1)
     means = weights @ examples if examples.ndim == 2 else np.matmul(weights[:, None], examples)[:, 0]
     energies = (weights * squared_norms(examples)).sum(axis=1)
