@@ -53,10 +53,6 @@ class Grouping:
     unfinished: bool = False
     """Whether the pass counts on later ones to take out noise that it lets through."""
 
-    def finishing(self) -> "Grouping":
-        """This pass, or a plain one on the same patches if this cannot be the last."""
-        return Grouping(self.patch, self.stride, self.reach, self.members) if self.unfinished else self
-
     def mixed(self, noisy: Floats, estimate: Floats) -> tuple[Floats, Floats, Floats]:
         """The `noisy`, `pilot` and `guide` of `filter_groups`. The first channel guides."""
         residual = noisy - estimate

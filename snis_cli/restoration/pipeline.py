@@ -22,9 +22,9 @@ from snis_cli.restoration.blocks import Block, Window, sample_of
 from snis_cli.restoration.enlarge import blocks_under, enlarged_block, enlarged_window
 from snis_cli.restoration.observation import deliver, observe
 from snis_cli.restoration.passes.run import run
-from snis_cli.restoration.passes.temporal import SCHEDULES
-from snis_cli.restoration.plan import Denoise, Plan
+from snis_cli.restoration.plan import Plan
 from snis_cli.restoration.planning.choose import choose
+from snis_cli.restoration.planning.presets import Request
 from snis_cli.restoration.settings import RestoreSettings
 
 
@@ -131,29 +131,22 @@ def prepare(
     if not sample.known.any(axis=(1, 2, 3)).all():
         raise SnisError("every pixel is missing; a mask must be zero where pixels are known")
     whole = sample.values.shape[-2:] == pixels.shape[:2] and not others
+    complete = whole or (mask is None and pixels.dtype.kind != "f" and not settings.despeckle)
+
+    def settle(index: Index, rejected: bool) -> tuple[Damage, Plan]:
+        with single_threaded_blas():
+            damage = diagnose_through(sample.values[:, 0], sample.known[:, 0], index, given)
+            seen = observe(sample, damage, index.patch_sets[0].size)
+            missing = not complete or bool(seen.missing.any())
+            return damage, choose(Request(seen, settings, whole, missing, bool(others), rejected), index)
+
     own_sources = _sources_of(index, pixels, *others)
     index = _without(index, own_sources)
-    with single_threaded_blas():
-        damage = diagnose_through(sample.values[:, 0], sample.known[:, 0], index, given)
-        observation = observe(sample, damage, index.patch_sets[0].size)
-        complete = mask is None and pixels.dtype.kind != "f" and not settings.despeckle
-        plan = choose(observation, index, settings, whole, complete)
+    damage, plan = settle(index, rejected=False)
     if plan.examples.rejected and (index.degraded is not None or not given.operator.is_identity):
         # Examples that do not fit have misled the diagnosis too.
-        again = prepare(pixels, builtin_index(), noise, mask=mask, psf=psf, settings=settings, others=others)
-        return replace(again, plan=replace(again.plan, examples=plan.examples))
-    if others:
-        joined = (
-            replace(step, across_planes=SCHEDULES[settings.effort]) if isinstance(step, Denoise) else step
-            for step in plan.passes
-        )
-        plan = replace(plan, passes=tuple(joined))
-    return Prepared(
-        pixels.shape,
-        damage,
-        replace(plan, blur=None if settings.blur is None else damage.operator.blur),
-        own_sources,
-    )
+        return Prepared(pixels.shape, *settle(builtin_index(), rejected=True))
+    return Prepared(pixels.shape, damage, plan, own_sources)
 
 
 def _sources_of(index: Index, *planes: Pixels) -> tuple[int, ...]:

@@ -131,11 +131,23 @@ class Denoise:
     detail_gains: tuple[float, ...] = ()
     """For the first layouts, the factor on what the examples know beyond their clusters' Gaussians."""
 
+    def within(self, side: int) -> "Denoise":
+        """Less the halvings for which a block with this shorter side has no room."""
+        largest, binning = max(each.size for each in (*self.layouts, self.colour_layout)), 0
+        while binning < self.binning and side >= 2 * largest:
+            binning, side = binning + 1, (side + 1) // 2
+        coarse = self.coarse_groupings if side >= 2 * self.colour_layout.size else ()
+        return replace(self, binning=binning, coarse_groupings=coarse)
+
+    @property
+    def at_half_size(self) -> "Denoise":
+        layouts, groupings = self.layouts[:1], self.coarse_groupings
+        return replace(self, layouts=layouts, groupings=groupings, examples_share=0, detail_gains=())
+
     def sweeps(self, channels: int, planes: int) -> int:
         parts = channels if self.colours == "separate" else 1
-        each = (len(self.layouts) + 2 * len(self.detail_gains) + channels // parts - 1) * planes + len(
-            self.groupings
-        )
+        pilots = len(self.layouts) + 2 * len(self.detail_gains) + channels // parts - 1
+        each = pilots * planes + len(self.groupings)
         return parts * (each * (1 + bool(self.coarse_groupings)) + len(self.across_planes))
 
 

@@ -2,7 +2,7 @@
 
 Each of L alternations tries M probes from the prior, finds from them the mixture of clusters nearest
 in Hellinger distance to the best proposal (equations 21 to 23), and takes N draws from that mixture. The
-estimate is the weighted mean of every example seen so far, probes included (section III-F).
+estimate is the weighted mean of every example seen so far, probes included.
 
 The mixture needs each probe's own likelihood, and each patch has its own draws, so `weigh` does not
 apply. Sums are in float64: a rounding error that moved one draw would make the tiling visible.

@@ -27,7 +27,7 @@ DETAIL = Smoothing(width=0.5)
 
 def denoise(step: Denoise, before: Estimate, context: Context) -> Estimate:
     observation, known = context.observation, context.observation.known
-
+    step = step.within(min(known.shape[-2:]))
     if step.colours == "separate":
         parts = [
             _denoised(step, observation.of_channel(c), before.mean[c : c + 1], context)
@@ -49,9 +49,7 @@ def denoise(step: Denoise, before: Estimate, context: Context) -> Estimate:
 
 
 def _denoised(step: Denoise, part: Observation, filled: Floats, context: Context) -> Estimate:
-    if step.binning and min(filled.shape[-2:]) >= 2 * max(
-        each.size for each in (*step.layouts, step.colour_layout)
-    ):
+    if step.binning:
         binned = part.binned(filled)
         coarse = _denoised(replace(step, binning=step.binning - 1), binned, binned.values, context)
         return Estimate(doubled(coarse.mean, filled.shape), doubled(coarse.variance, filled.shape))
@@ -66,11 +64,8 @@ def _denoised(step: Denoise, part: Observation, filled: Floats, context: Context
 def _denoise_octaves(step: Denoise, noisy: Gaussianised, context: Context) -> Estimate:
     """A patch cannot see noise correlated over its own size, so low frequencies come from half size."""
     fine = _denoise_gaussian(step, noisy, context)
-    if step.coarse_groupings and min(noisy.planes.shape[-2:]) >= 2 * step.colour_layout.size:
-        coarse = replace(
-            step, layouts=step.layouts[:1], groupings=step.coarse_groupings, examples_share=0, detail_gains=()
-        )
-        change = _denoise_gaussian(coarse, noisy.halved(), context).mean - halved(fine.mean)
+    if step.coarse_groupings:
+        change = _denoise_gaussian(step.at_half_size, noisy.halved(), context).mean - halved(fine.mean)
         fine.mean[...] += doubled(blurred(blurred(change)), fine.mean.shape)
     return fine
 

@@ -39,7 +39,7 @@ def _filter_once(
     noisy: Floats, pilot: Floats, sigmas: Floats, grouping: Grouping, executor: Executor, last: bool
 ) -> Estimate:
     """The variance is left at zero, unless this pass is the `last`."""
-    shape, grouping = noisy.shape[1:], (grouping.finishing() if last else grouping).within(noisy.shape[1:])
+    shape, grouping = noisy.shape[1:], grouping.within(noisy.shape[1:])
     sigmas = np.broadcast_to(sigmas, noisy.shape)
 
     def filter_tile(tile: Tile) -> tuple[tuple[slice, ...], Floats, Floats, Floats | None]:

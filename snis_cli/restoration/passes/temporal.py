@@ -12,44 +12,6 @@ from snis_cli.restoration.assemble import Estimate, Executor
 from snis_cli.restoration.gaussianise import Gaussianised
 from snis_cli.restoration.passes.nlbayes import nlbayes
 
-# A plane's own estimate has lost the faint detail that its neighbours repeat, so wide patches first find
-# that in the noisy planes. Deep patches then follow each spot through the planes, and broad ones take out
-# the noise that these let through. Each chain's factors were fitted as a whole, by least
-# squares, to crops of a video, a scan of a brain, drifting cells, a pan and a still, at sigma 15 to 35.
-_WIDE = Grouping((1, 12, 12), 9, (9, 7, 7), 24, from_noisy=True, threshold=1.29, guide_share=0.7, step=1.36)
-_DEEP = Grouping(
-    (8, 3, 3), 3, (3, 7, 7), 40, plane_stride=4, noise_factor=0.94, noisy_mean_share=1.1,
-    pilot_share=0.09, guide_share=0.2, step=1.14,
-)  # fmt: skip
-_BROAD = Grouping(
-    (3, 7, 7), 6, (6, 7, 7), 32, plane_stride=2, noise_factor=1.83, noisy_mean_share=0.34,
-    pilot_share=-0.31, guide_share=0.1, step=1.11, variance_growth=24, mean_variance=0.7,
-)  # fmt: skip
-# One pass over all channels ends every chain. It calms what is flat, and is enough for colour
-# differences, which hide little detail under the noise.
-_LAST = Grouping(
-    (3, 6, 6), 6, (3, 7, 7), 48, plane_stride=2, noisy_mean_share=0, guide_share=0.1, step=0.6,
-    variance_growth=18, mean_variance=0.45,
-)  # fmt: skip
-SCHEDULES = {
-    "fast": (
-        replace(_WIDE, patch=(2, 9, 9), stride=7, plane_stride=2, members=32, step=1.16),
-        Grouping(
-            (5, 5, 5), 5, (3, 7, 7), 32, plane_stride=3, noise_factor=1.04, noisy_mean_share=0.52,
-            pilot_share=-0.18, guide_share=0.2, step=1.21, variance_growth=24, mean_variance=0.7,
-        ),
-        replace(_LAST, members=32),
-    ),
-    "default": (_WIDE, _DEEP, _BROAD, _LAST),
-    "best": (
-        replace(_WIDE, stride=6, threshold=1.21),
-        replace(_DEEP, stride=2, plane_stride=2, noisy_mean_share=1.16, pilot_share=0.11, step=1.07),
-        replace(_BROAD, stride=5, plane_stride=1, noise_factor=1.3, noisy_mean_share=0.46, pilot_share=-0.35),
-        replace(_LAST, stride=4, step=0.4),
-    ),
-}  # fmt: skip
-"""For each `--effort`. All but the last filter only the brightness: their factors hold for one channel."""
-
 # The share of the joint estimate in a slab of 2, 3 and 4 planes, which have too little to learn from.
 SHALLOW = {2: 0.4, 3: 0.7, 4: 0.9}
 # A flash stands out from the planes on both sides by so many sigmas, over a square of one of these sides.

@@ -1,7 +1,6 @@
-"""Choose the passes for an image, from its damage and from a survey of the examples."""
+"""Choose the passes for an image, from its damage and from how the examples fit it."""
 
 import math
-from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,126 +10,159 @@ from snis_cli.index.model import Index, PatchSet
 from snis_cli.restoration.assemble import Layout
 from snis_cli.restoration.gaussianise import Gaussianised, gaussianised, known_share
 from snis_cli.restoration.interpolate import blurred, fill_error, halved, within_reach
-from snis_cli.restoration.observation import Observation
-from snis_cli.restoration.plan import (
-    FEW_MISSING,
-    Denoise,
-    ExactLikelihood,
-    Examples,
-    KeepFlux,
-    KeepGrain,
-    Pass,
-    Plan,
-)
-from snis_cli.restoration.planning.deblur import sharpening
-from snis_cli.restoration.planning.example_fit import Findings, survey, survey_fill
-from snis_cli.restoration.planning.presets import (
-    COLOUR_PATCH,
-    EFFORTS,
-    LEAST_GROUPED,
-    LEAST_HALVED,
-    SITE_PATCH,
-    Effort,
-)
-from snis_cli.restoration.settings import RestoreSettings
+from snis_cli.restoration.plan import FEW_MISSING, Denoise, ExactLikelihood, Examples, KeepFlux, Pass, Plan
+from snis_cli.restoration.planning.deblur import deblurring_plan
+from snis_cli.restoration.planning.example_fit import Fit, fit_to_fill, fit_to_noisy
+from snis_cli.restoration.planning.presets import COLOUR_PATCH, EFFORTS, LEAST_GROUPED, Request
 
-# A small image costs little more with this many patches than with few: preparing clusters dominates.
-AFFORDABLE_PATCHES = 300
-# The paper's distance between patches.
+# Pixels between patches, as in the paper.
 PAPER_STRIDE = 2
-# One patch's probes and draws are in memory together; this many pixels of them take about 1 GB.
+# Pixels of one patch's probes and draws, which are in memory together and then take about 1 GB.
 MOST_VALUES = 40_000_000
 
-# Weighing has this share of denoising's patches, and of those fewer again where it only makes a pilot.
-WEIGH_OVERLAP, PILOT_OVERLAP = 0.8, 0.25
-# The error of the pilot in the first round of filling and in the last, over that of a smooth fill.
+# The exact likelihood costs more, so it gets these shares of denoising's patches: for a result, and a pilot.
+EXACT_OVERLAP, PILOT_OVERLAP = 0.8, 0.25
+# The variance of the pilot in the first round of inpainting and in the last, over that of a smooth fill.
 FIRST_ERROR, LAST_ERROR = 1.2, 0.35
 # Known pixels that it takes to tell one example from another, and the bits that count in a clean one.
 ENOUGH_KNOWN, PIXEL_BITS = 24, 4
-# Examples that recur carry shapes this many rings into a hole. Gaussians do no better than a smooth fill.
+# Redundant examples carry shapes this many rings into a hole. Gaussians do no better than a smooth fill.
 RINGS = 10
 # With fewer photons than this at white, the exact likelihood takes this share from the stabilised estimate.
 FEW_PHOTONS, EXACT_SHARE = 8, 0.75
 # With fewer than these, small patches only mislead, if large ones have a novelty under this.
 FEWEST_PHOTONS, FAMILIAR = 3, 0.3
-# The share of examples that are not close to the image, but know something of it.
-DISTANT_SHARE = 0.5
+# The share of the result from examples that are redundant but not well matched: they know something of it.
+REDUNDANT_SHARE = 0.5
 # Under this many photons a pixel, a prior would dim the picture. Cells of so many photons set that right.
 DIM_PHOTONS, CELL_PHOTONS = 1.0, 2000
-# Lone photons are far from Gaussian, so pixels are binned up to this rate, at most so often.
+# Lone photons are far from Gaussian, so pixels are binned up to so many photons, by at most so many halvings.
 BINNED_PHOTONS, MOST_BINNING = 0.5, 4
 # Channels show different things if their differences hold this share of the brightness's detail.
-# Taking the detail keeps this share of white noise's variance.
-UNRELATED, DETAIL_GAIN = 0.5, 41 / 64
-# Noise is restored at half size too if means of 2 x 2 pixels keep a share of it between these. White
-# noise keeps 1/4; and the coarsest is no longer told from the picture there.
+UNRELATED = 0.5
+# The share of white noise's variance that is left in `plane - blurred(plane)`.
+DETAIL_GAIN = 41 / 64
+# Pixels a side of the patches of the differences between a mosaic's sites, which are not smooth.
+SITE_PATCH = 3
+# Pixels a side under which the halved image has too few patches for NL-Bayes to learn from.
+LEAST_HALVED = 64
+# Correlated noise is removed at half size too if means of 2 x 2 pixels keep a share of its variance between
+# these. White noise keeps 1/4; and the coarsest is no longer told from the picture there.
 CORRELATED = (0.45, 0.8)
 
 
-def choose(sample: Observation, index: Index, settings: RestoreSettings, whole: bool, complete: bool) -> Plan:
-    """`sample` is the `whole` image, or windows of it; if `complete`, no pixel is missing beyond them."""
-    effort = EFFORTS[settings.effort]
-    search = replace(effort.search, examples=settings.samples or effort.search.examples)
-    plan = Plan(Examples.given(index), (), search, seed=settings.seed)
+def choose(request: Request, index: Index) -> Plan:
+    sample = request.sample
     if index.degraded is not None or not sample.operator.is_identity:
-        return sharpening(plan, sample, index, settings, _Chooser(sample, settings, effort).layout)
-    missing = not ((whole or complete) and not sample.missing.any())
-    if not (sample.noisy or missing) or not sample.known.any() or (whole and sample.is_constant):
-        return plan
-    if settings.method != "guided":
-        plan = _paper_plan(plan, sample, index.patch_sets[0].size, settings)
-        return replace(plan, passes=plan.passes + _grain(sample, settings))
-
-    chooser, known = _Chooser(sample, settings, effort), 1 - sample.missing.mean()
-    brightness, error = sample.filled.mean(axis=0), fill_error(sample.values[0, 0], sample.known[0, 0])
-    findings, examples = None, None
-    if known < 1 - FEW_MISSING or not sample.noisy:
-        examples = survey_fill(brightness[0], math.sqrt(error), index, search)
-    if sample.noisy:
-        noisy = gaussianised(sample, sample.filled, max(settings.strength, 1))
-        findings = survey(noisy, index, search, examples)
-        examples = findings.examples
-    assert examples is not None
-    patch_sets = sample.patch_sets_within(examples.of(index))
-    passes: list[Pass] = []
-    # Where pixels are missing all over, filling weighs close examples everywhere, which leaves no noise.
-    sparse = whole and known < 1 and np.mean(known_share(sample) < 1 - FEW_MISSING) > 1 - FEW_MISSING / 4
-    filled_only = bool(sparse and patch_sets[0].redundant and sample.noisy)
-    if missing:
-        passes += chooser.filling(patch_sets, error, "all" if filled_only else "missing", whole)
-    if findings and not filled_only:
-        passes += chooser.denoising(
-            findings, noisy, patch_sets, keeps_filled=missing and patch_sets[0].redundant
-        )
-    if sample.own_likelihood:
-        share = 1 if findings and (findings.well_matched or filled_only) else None
-        passes.append(replace(chooser.weighing(patch_sets), own_likelihood=True, share=share))
-    if sample.noise.counts_photons and not (findings and findings.well_matched):
-        passes += _flux(sample)
-    if findings and not (
-        findings.well_matched or patch_sets[0].redundant or missing or sample.own_likelihood
+        return deblurring_plan(request, index)
+    if (
+        not (sample.noisy or request.missing)
+        or not sample.known.any()
+        or (request.whole and sample.is_constant)
     ):
-        plan = replace(plan, search=effort.pilot_search)
-    return replace(plan, examples=examples, passes=(*passes, *_grain(sample, settings)))
+        return request.plan(Examples.given(index), [])
+    return (_guided_plan if request.settings.method == "guided" else _paper_plan)(request, index)
 
 
-def _grain(sample: Observation, settings: RestoreSettings) -> tuple[Pass, ...]:
-    return (KeepGrain(1 - settings.strength),) if settings.strength < 1 and sample.noisy else ()
+def _guided_plan(request: Request, index: Index) -> Plan:
+    sample, search, examples = request.sample, request.search, None
+    error = fill_error(sample.values[0, 0], sample.known[0, 0])
+    if sample.missing.mean() > FEW_MISSING or not sample.noisy:
+        examples = fit_to_fill(sample.filled.mean(axis=0)[0], math.sqrt(error), index, search)
+    if examples and not sample.noisy:
+        return request.plan(examples, _inpainting(request, examples.of(index), error, "missing"))
+
+    noisy = gaussianised(sample, sample.filled, request.strength)
+    fit = fit_to_noisy(noisy, index, search, examples)
+    index = fit.examples.of(index)
+    patch_sets = sample.patch_sets_within(index)
+    # Where pixels are missing all over, inpainting weighs redundant examples everywhere, and leaves no noise.
+    sparse = request.whole and np.mean(known_share(sample) < 1 - FEW_MISSING) > 1 - FEW_MISSING / 4
+    inpaints_all = bool(sparse and patch_sets[0].redundant)
+    passes = (
+        _inpainting(request, index, error, "all" if inpaints_all else "missing") if request.missing else []
+    )
+    if not inpaints_all:
+        passes += _denoising(request, fit, noisy, patch_sets)
+    if sample.own_likelihood:
+        share = 1 if fit.well_matched or inpaints_all else None
+        passes.append(
+            ExactLikelihood("examples", _layouts(request, patch_sets), own_likelihood=True, share=share)
+        )
+    if sample.noise.counts_photons and not fit.well_matched:
+        passes += _flux(request)
+    weighs_examples = fit.well_matched or patch_sets[0].redundant or request.missing or sample.own_likelihood
+    return request.plan(fit.examples, passes, search if weighs_examples else request.effort.pilot_search)
 
 
-def _flux(sample: Observation) -> list[Pass]:
-    level = float(sample.values.mean(where=sample.known)) - (sample.noise.offset or 0)
-    photons = level / (sample.noise.gain or 1)
-    return [KeepFlux(math.ceil(math.sqrt(CELL_PHOTONS / photons)))] if 0 < photons < DIM_PHOTONS else []
+def _layouts(
+    request: Request, patch_sets: list[PatchSet], share: float = EXACT_OVERLAP
+) -> tuple[Layout, ...]:
+    return tuple(request.layout(each.size, share * request.effort.overlap) for each in patch_sets)
 
 
-def _binning(sample: Observation) -> int:
-    """Judged by the rate that the average photon came from, so that a few bright stars stay sharp."""
-    if not (sample.noise.counts_photons and sample.noise.is_independent):
-        return 0
-    counts = sample.noise.counts(sample.values[sample.known].astype(np.float64))
-    rate = max(float(counts @ (counts - 1)) / max(float(counts.sum()), 1), float(counts.mean()), 1e-9)
-    return int(np.clip(math.ceil(math.log(BINNED_PHOTONS / rate, 4)), 0, MOST_BINNING))
+def _inpainting(request: Request, index: Index, error: float, pixels: str) -> list[Pass]:
+    """Rounds in which each fill is the pilot of the next; then holes, from their edges inward."""
+    sample, patch_sets = request.sample, request.sample.patch_sets_within(index)
+    useful, engine = _useful(request, patch_sets), "examples" if patch_sets[0].redundant else "gaussians"
+    *early, last = (error * np.geomspace(FIRST_ERROR, LAST_ERROR, request.effort.fill_rounds)).tolist()
+    rough = _layouts(request, useful[-1:], PILOT_OVERLAP)
+    passes: list[Pass] = [ExactLikelihood(engine, rough, "missing", each, smoothed=False) for each in early]
+    passes.append(ExactLikelihood(engine, _layouts(request, useful), pixels, last))
+    if engine == "examples" and not (request.whole and (within_reach(sample.known) | ~sample.missing).all()):
+        passes.append(
+            ExactLikelihood(engine, _layouts(request, patch_sets[-1:]), "holes", error, rings=RINGS)
+        )
+    return passes
+
+
+def _useful(request: Request, patch_sets: list[PatchSet]) -> list[PatchSet]:
+    """A larger patch costs far more. It pays if a smaller one sees too little, or is less redundant."""
+    sample, useful = request.sample, patch_sets[:1]
+    values = sample.values[sample.known]
+    variance = float(sample.noise.variance(values.mean())) + 1e-12
+    clarity = min(math.log2(max(values.var() / variance, 1)) / PIXEL_BITS, 1)
+    for larger in patch_sets[1:]:
+        starved = sample.known.mean() * clarity * useful[-1].size ** 2 < ENOUGH_KNOWN
+        if larger.redundant and (starved or larger.nn_ratio < useful[-1].nn_ratio):
+            useful.append(larger)
+    return useful
+
+
+def _denoising(request: Request, fit: Fit, noisy: Gaussianised, patch_sets: list[PatchSet]) -> list[Pass]:
+    effort, noise, matched = request.effort, request.sample.noise, fit.well_matched
+    colours, side, redundant = _colours(noisy), min(noisy.planes.shape[-2:]), patch_sets[0].redundant
+    channels, sigma = len(noisy.planes), noisy.sigmas[0]
+    if colours == "separate":  # The noisiest channel has the most error to lose.
+        variances = (noise.of_channel(c, channels).variance(np.array(0.5)) for c in range(channels))
+        channels, sigma = 1, math.sqrt(max(variances))
+    used = patch_sets[: fit.useful_sizes if matched or redundant else 1]
+    overlap = effort.overlap if matched else effort.pilot_overlap
+    photons = noise.counts(np.array(1.0)) if noise.counts_photons and noise.is_independent else math.inf
+    exact = matched and channels == 1 and photons < FEW_PHOTONS
+    if exact and photons < FEWEST_PHOTONS and np.median(used[-1].novelty) < FAMILIAR:
+        used, overlap = used[-1:], overlap / 2
+    groupings = (
+        effort.groupings(sigma, channels) if noise.is_independent else effort.plain_groupings(channels)
+    )
+    halves = not matched and side >= LEAST_HALVED and _is_correlated(noisy)
+    denoise = Denoise(
+        "examples" if matched else "gaussians",
+        tuple(request.layout(each.size, overlap) for each in used),
+        request.layout(min(SITE_PATCH if channels == 4 else COLOUR_PATCH, side), effort.pilot_overlap),
+        () if (matched and channels == 1) or side < LEAST_GROUPED else groupings,
+        examples_share=1 if matched else REDUNDANT_SHARE * redundant,
+        keeps_filled=request.missing and redundant,
+        colours=colours,
+        coarse_groupings=EFFORTS["fast"].groupings(sigma, channels) if halves else (),
+        binning=0 if matched or photons == math.inf else _binning(request),
+        across_planes=effort.across_planes if request.slab else (),
+        strength=request.strength,
+        detail_gains=effort.detail_gains[: len(used)] if redundant and not matched else (),
+    )
+    if exact:
+        return [denoise, ExactLikelihood("examples", _layouts(request, used), share=EXACT_SHARE)]
+    return [denoise]
 
 
 def _colours(noisy: Gaussianised) -> str:
@@ -148,96 +180,26 @@ def _colours(noisy: Gaussianised) -> str:
 
 
 def _is_correlated(noisy: Gaussianised) -> bool:
-    shares = [spectrum.halved()[1] for spectrum in noisy.spectra]
-    return CORRELATED[0] < max(shares) < CORRELATED[1]
+    return CORRELATED[0] < max(spectrum.halved()[1] for spectrum in noisy.spectra) < CORRELATED[1]
 
 
-@dataclass(frozen=True)
-class _Chooser:
-    sample: Observation
-    settings: RestoreSettings
-    effort: Effort
-
-    def layout(self, size: int, overlap: float) -> Layout:
-        """About `overlap` patches over each pixel, and more where that comes almost free."""
-        pixels = math.prod(self.sample.values.shape[-2:])
-        spacing = min(size * size / overlap, pixels * size / 8 / (AFFORDABLE_PATCHES * overlap))
-        return Layout(size, max(round(spacing), 1), self.settings.stride, self.settings.estimate == "center")
-
-    def weighing(self, patch_sets: list[PatchSet], overlap: float = WEIGH_OVERLAP) -> ExactLikelihood:
-        layouts = tuple(
-            self.layout(patch_set.size, overlap * self.effort.overlap) for patch_set in patch_sets
-        )
-        return ExactLikelihood("examples", layouts)
-
-    def filling(self, patch_sets: list[PatchSet], error: float, pixels: str, whole: bool) -> list[Pass]:
-        """Rounds in which each fill is the pilot of the next; then holes, from their edges inward."""
-        useful, redundant = self._useful(patch_sets), patch_sets[0].redundant
-        *early, last = (error * np.geomspace(FIRST_ERROR, LAST_ERROR, self.effort.fill_rounds)).tolist()
-        rough = replace(self.weighing(useful[-1:], PILOT_OVERLAP), pixels="missing", smoothed=False)
-        rounds = [replace(rough, pilot_error=guess) for guess in early]
-        rounds.append(replace(self.weighing(useful), pixels=pixels, pilot_error=last))
-        if redundant and not (whole and (within_reach(self.sample.known) | ~self.sample.missing).all()):
-            rounds.append(
-                replace(self.weighing(patch_sets[-1:]), pixels="holes", pilot_error=error, rings=RINGS)
-            )
-        return [replace(each, engine="examples" if redundant else "gaussians") for each in rounds]
-
-    def _useful(self, patch_sets: list[PatchSet]) -> list[PatchSet]:
-        """A larger patch costs far more. It pays if a smaller one sees too little, or recurs less."""
-        values = self.sample.values[self.sample.known]
-        variance = float(self.sample.noise.variance(values.mean())) + 1e-12
-        clarity = min(math.log2(max(values.var() / variance, 1)) / PIXEL_BITS, 1)
-        useful = patch_sets[:1]
-        for patch_set in patch_sets[1:]:
-            starved = self.sample.known.mean() * clarity * useful[-1].size ** 2 < ENOUGH_KNOWN
-            if patch_set.redundant and (starved or patch_set.nn_ratio < useful[-1].nn_ratio):
-                useful.append(patch_set)
-        return useful
-
-    def denoising(
-        self, findings: Findings, noisy: Gaussianised, patch_sets: list[PatchSet], keeps_filled: bool
-    ) -> list[Pass]:
-        well_matched, effort, noise = findings.well_matched, self.effort, self.sample.noise
-        colours, shape = _colours(noisy), noisy.planes.shape[-2:]
-        channels = 1 if colours == "separate" else len(noisy.planes)
-        overlap = effort.overlap if well_matched else effort.pilot_overlap
-        sigma = findings.sigma
-        if colours == "separate":  # The noisiest channel has the most error to lose.
-            count = len(noisy.planes)
-            sigma = math.sqrt(max(noise.of_channel(c, count).variance(np.array(0.5)) for c in range(count)))
-        groupings = (
-            effort.groupings(sigma, channels) if noise.is_independent else effort.plain_groupings(channels)
-        )
-        distant = not well_matched and patch_sets[0].redundant
-        sizes = findings.sizes if well_matched or distant else findings.sizes[:1]
-        halve = not well_matched and min(shape) >= LEAST_HALVED and _is_correlated(noisy)
-        denoise = Denoise(
-            "examples" if well_matched else "gaussians",
-            tuple(self.layout(size, overlap) for size in sizes),
-            self.layout(min(SITE_PATCH if channels == 4 else COLOUR_PATCH, *shape), effort.pilot_overlap),
-            () if (well_matched and channels == 1) or min(shape) < LEAST_GROUPED else groupings,
-            examples_share=1 if well_matched else DISTANT_SHARE * patch_sets[0].redundant,
-            keeps_filled=keeps_filled,
-            colours=colours,
-            binning=0 if well_matched else _binning(self.sample),
-            coarse_groupings=EFFORTS["fast"].groupings(sigma, channels) if halve else (),
-            strength=max(self.settings.strength, 1),
-            detail_gains=effort.detail_gains[: len(sizes)] if distant else (),
-        )
-        few_photons = noise.counts_photons and noise.counts(np.array(1.0)) < FEW_PHOTONS
-        if well_matched and few_photons and channels == 1 and noise.is_independent:
-            used = [patch_set for patch_set in patch_sets if patch_set.size in findings.sizes]
-            if noise.counts(np.array(1.0)) < FEWEST_PHOTONS and np.median(used[-1].novelty) < FAMILIAR:
-                used = used[-1:]
-                denoise = replace(denoise, layouts=(self.layout(used[0].size, overlap / 2),))
-            exact = self.weighing(used)
-            return [denoise, replace(exact, share=EXACT_SHARE)]
-        return [denoise]
+def _binning(request: Request) -> int:
+    """Judged by the rate that the average photon came from, so that a few bright stars stay sharp."""
+    sample = request.sample
+    counts = sample.noise.counts(sample.values[sample.known].astype(np.float64))
+    rate = max(float(counts @ (counts - 1)) / max(float(counts.sum()), 1), float(counts.mean()), 1e-9)
+    return int(np.clip(math.ceil(math.log(BINNED_PHOTONS / rate, 4)), 0, MOST_BINNING))
 
 
-def _paper_plan(plan: Plan, sample: Observation, size: int, settings: RestoreSettings) -> Plan:
+def _flux(request: Request) -> list[Pass]:
+    sample, noise = request.sample, request.sample.noise
+    photons = (float(sample.values.mean(where=sample.known)) - (noise.offset or 0)) / (noise.gain or 1)
+    return [KeepFlux(math.ceil(math.sqrt(CELL_PHOTONS / photons)))] if 0 < photons < DIM_PHOTONS else []
+
+
+def _paper_plan(request: Request, index: Index) -> Plan:
     """Patches of the index's smallest size, plainly averaged."""
+    sample, settings, size = request.sample, request.settings, index.patch_sets[0].size
     usual, centres = Budget(), settings.estimate == "center"
     budget = Budget(
         settings.probes or usual.probes,
@@ -251,6 +213,5 @@ def _paper_plan(plan: Plan, sample: Observation, size: int, settings: RestoreSet
         )
     layout = Layout(size, stride=1 if centres else settings.stride or PAPER_STRIDE, centres=centres)
     pixels, own = "all" if sample.noisy else "missing", sample.own_likelihood is not None
-    return replace(
-        plan, passes=(ExactLikelihood(settings.method, (layout,), pixels, own_likelihood=own),), budget=budget
-    )
+    step = ExactLikelihood(settings.method, (layout,), pixels, own_likelihood=own)
+    return request.plan(Examples.given(index), [step], budget=budget)

@@ -8,12 +8,15 @@ import numpy as np
 from snis_cli.arrays import Floats
 from snis_cli.engine.cluster_search import ClusterSearch, Search
 from snis_cli.engine.denoiser import cached_kde, cached_smooth
-from snis_cli.engine.kde import GAUSSIANS, Smoothing
+from snis_cli.engine.kde import GAUSSIANS, KernelDensity, Smoothing
 from snis_cli.engine.posterior import Posterior
+from snis_cli.engine.scene import smooth_scene
 from snis_cli.index.model import REDUNDANT, Index
 from snis_cli.index.store import builtin_index
+from snis_cli.prior.degraded import degraded_index
 from snis_cli.prior.model import Prior, seen_through
-from snis_cli.restoration.gaussianise import Gaussianised
+from snis_cli.restoration.gaussianise import Gaussianised, gaussianised
+from snis_cli.restoration.observation import Observation
 from snis_cli.restoration.plan import Examples
 from snis_cli.restoration.planning.registration import NoisyPlane, find_geometry
 
@@ -38,22 +41,19 @@ HOPELESS = 2.3
 
 
 @dataclass(frozen=True)
-class Findings:
+class Fit:
     examples: Examples
-    sizes: tuple[int, ...]
-    """The patch sizes worth their time."""
+    useful_sizes: int
+    """How many patch sizes, from the smallest, are worth their time."""
     well_matched: bool
     """The examples themselves turn up in the image, not only their statistics."""
-    sigma: float
-    """Of the noise that they were tried under."""
 
 
-def survey(noisy: Gaussianised, index: Index, search: Search, examples: Examples | None = None) -> Findings:
+def fit_to_noisy(noisy: Gaussianised, index: Index, search: Search, examples: Examples | None = None) -> Fit:
     """`examples` are chosen here, unless they have been already."""
     trial = _Trial(NoisyPlane.of(noisy), search)
     examples = examples or trial.fitting(index, UNFIT, turns_only=index.left_out)
-    sizes: list[int] = []
-    well_matched, least_variance = False, np.inf
+    sizes, well_matched, least_variance = 0, False, np.inf
     for prior, degraded in trial.each_size(examples.of(index)):
         redundant = prior.patch_set.redundant
         fine = rough = trial.posterior(prior, degraded, GAUSSIANS)
@@ -64,16 +64,32 @@ def survey(noisy: Gaussianised, index: Index, search: Search, examples: Examples
             fine = trial.posterior(prior, degraded[tried], Smoothing())
             ratio = float(np.mean(fine.log_evidence - rough.log_evidence[tried]))
             well_matched = ratio > (WELL_MATCHED if redundant else MATCHED_UNEXPECTEDLY)
-        sizes.append(prior.patch_set.size)
+        sizes += 1
         least_variance = min(least_variance, float((fine if well_matched else rough).variances.mean()))
     if not well_matched and examples.source == "index" and trial.outdone(examples.of(index)):
-        return survey(noisy, index, search, Examples("built-in", outdone=True))
-    return Findings(examples, tuple(sizes), well_matched, trial.plane.sigma)
+        return fit_to_noisy(noisy, index, search, Examples("built-in", outdone=True))
+    return Fit(examples, sizes, well_matched)
 
 
-def survey_fill(plane: Floats, error: float, index: Index, search: Search) -> Examples:
+def fit_to_fill(plane: Floats, error: float, index: Index, search: Search) -> Examples:
     """For a plane whose missing pixels were interpolated, with this root mean square error."""
     return _Trial(NoisyPlane(plane, error), search).fitting(index, UNFIT_FILL, turns_only=True)
+
+
+def fit_to_degraded(sample: Observation, least_sigma: float, index: Index, search: Search) -> float:
+    """Nats a patch by which the examples beat the smooth prior, when both are degraded as the image is."""
+    if index is builtin_index() or builtin_index().patch_sets[0].size > min(sample.values.shape[-2:]):
+        return 0.0
+    plane, operator = NoisyPlane.of(gaussianised(sample, sample.filled)), sample.operator
+    patch_set = degraded_index(index, operator).patch_sets[0]
+    prior = seen_through(patch_set, plane.stabiliser, plane.spectrum)
+    degraded = prior.whitened(plane.patches(patch_set.size, PATCHES))
+    # The errors of a rough fill are no sign that the examples are wrong.
+    filling = float(np.mean(~sample.known)) * float(np.mean(np.diff(plane.values) ** 2))
+    noise = plane.sigma**2 + least_sigma**2 + filling
+    smooth = smooth_scene(operator, patch_set.size, plane.spectrum).log_evidence(degraded, noise)
+    ratios = KernelDensity(prior, search, GAUSSIANS)(degraded, noise).log_evidence - smooth
+    return float(ratios.clip(-BOUND, BOUND).mean())
 
 
 @dataclass(frozen=True, eq=False)
