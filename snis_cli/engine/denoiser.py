@@ -5,12 +5,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from snis_cli.arrays import Floats
+from snis_cli.arrays import Floats, Ints
 from snis_cli.damage.spectrum import Spectrum
 from snis_cli.engine.cluster_search import Search
 from snis_cli.engine.kde import KernelDensity, Smoothing
 from snis_cli.engine.posterior import Engine, Observed, Posterior
-from snis_cli.engine.smooth import Smooth
+from snis_cli.engine.smooth import smooth_prior
 from snis_cli.patches import groups
 from snis_cli.prior.model import Prior
 
@@ -21,14 +21,9 @@ NOISE_MAP_STEP = 1.25
 cached_kde = lru_cache(maxsize=6)(KernelDensity)
 
 
-@lru_cache(maxsize=8)
-def cached_smooth(size: int, spectrum: Spectrum) -> Smooth:
-    return Smooth(size, spectrum.whitening(size))
-
-
-def kde_engine(prior: Prior, smooth: Smooth, sigma: float, search: Search, smoothing: Smoothing) -> Engine:
+def kde_engine(prior: Prior, sigma: float, search: Search, smoothing: Smoothing) -> Engine:
     """The prior's clusters, with the smooth prior for patches that belong to none."""
-    kde = cached_kde(prior, search, smoothing)
+    kde, smooth = cached_kde(prior, search, smoothing), smooth_prior(prior.patch_set.size, prior.spectrum)
 
     def posterior(patches: Floats, noise: float) -> Posterior:
         degraded = prior.whitened(patches)
@@ -38,10 +33,17 @@ def kde_engine(prior: Prior, smooth: Smooth, sigma: float, search: Search, smoot
 
 
 def smooth_engine(size: int, spectrum: Spectrum, sigma: float) -> Engine:
-    smooth, whitening = cached_smooth(size, spectrum), spectrum.whitening(size)
+    smooth, whitening = smooth_prior(size, spectrum), spectrum.whitening(size)
     return following_noise_map(
         lambda patches, noise: smooth(patches @ whitening.forward if whitening else patches, noise), sigma
     )
+
+
+def noise_levels(factors: Floats) -> list[tuple[float, Ints]]:
+    """The distinct factors on a sigma, once rounded, each with its rows."""
+    steps = np.rint(np.log(factors) / np.log(NOISE_MAP_STEP)).astype(np.intp)
+    lowest = int(steps.min())
+    return [(NOISE_MAP_STEP ** (step + lowest), rows) for step, rows in groups(steps - lowest)]
 
 
 def following_noise_map(posterior: Callable[[Floats, float], Posterior], sigma: float) -> Engine:
@@ -49,10 +51,9 @@ def following_noise_map(posterior: Callable[[Floats, float], Posterior], sigma: 
         patches = observed.patches
         if observed.noise_map is None:
             return posterior(patches, sigma**2)
-        steps = np.rint(np.log(observed.noise_map) / np.log(NOISE_MAP_STEP)).astype(np.intp)
         whole = Posterior(np.empty_like(patches), *np.empty((2, len(patches)), np.float32))
-        for step, rows in groups(steps - steps.min()):
-            part = posterior(patches[rows], (sigma * NOISE_MAP_STEP ** (step + int(steps.min()))) ** 2)
+        for factor, rows in noise_levels(observed.noise_map):
+            part = posterior(patches[rows], (sigma * factor) ** 2)
             whole.means[rows], whole.variances[rows] = part.means, part.variances
             whole.log_evidence[rows] = part.log_evidence
         return whole

@@ -40,6 +40,8 @@ class Prior:
     """Where the clean patches lie, at the same corners, if `patch_set` holds damaged examples."""
     factor: int = 1
     """A clean patch has this many times the side of its degraded one."""
+    spectrum: Spectrum = Spectrum()  # noqa: RUF009 (frozen)
+    """Of the noise, which `whitening` makes white."""
 
     @classmethod
     def of(cls, patch_set: PatchSet) -> "Prior":
@@ -72,7 +74,7 @@ def seen_through(patch_set: PatchSet, stabiliser: Stabiliser | None, spectrum: S
         clusters, branches = (
             _whitened(each, whitening.forward) for each in (patch_set.clusters, patch_set.branches)
         )
-        return Prior(patch_set, clusters, branches, whitening)
+        return Prior(patch_set, clusters, branches, whitening, spectrum=spectrum)
     return Prior.of(patch_set)
 
 

@@ -12,7 +12,7 @@ from snis_cli.damage.operator import Operator
 from snis_cli.damage.spectrum import Spectrum
 from snis_cli.engine.cluster_search import Search
 from snis_cli.engine.kde import KernelDensity, Smoothing
-from snis_cli.engine.scene import smooth_scene
+from snis_cli.engine.smooth import Smooth
 from snis_cli.index.crops import all_orientations
 from snis_cli.prior.degraded import degraded_examples
 from snis_cli.prior.model import paired
@@ -87,11 +87,11 @@ def test_at_width_one_a_cluster_is_a_linear_filter():
     )
 
 
-def test_the_smooth_scene_undoes_a_shift_and_keeps_the_level():
+def test_the_smooth_prior_undoes_a_shift_and_keeps_the_level():
     rows, columns = np.indices((20, 20))
     scene = 3 + np.sin(rows / 3) * np.cos(columns / 4) / 4
     psf = np.zeros((3, 3))
     psf[0, 2] = 1
     degraded = ndimage.convolve(scene, psf)[6:14, 6:14].reshape(1, -1).astype(np.float32)
-    found = smooth_scene(Operator.of(None, psf, 1), 8, Spectrum())(degraded, 1e-6).means.reshape(8, 8)
+    found = Smooth(8, operator=Operator.of(None, psf, 1))(degraded, 1e-6).means.reshape(8, 8)
     np.testing.assert_allclose(found[1:, :-1], scene[7:14, 6:13], atol=2e-3)

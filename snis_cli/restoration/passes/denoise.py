@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 
 from snis_cli.arrays import Floats
-from snis_cli.engine.denoiser import cached_smooth, kde_engine, smooth_engine
+from snis_cli.engine.denoiser import kde_engine, smooth_engine
 from snis_cli.engine.kde import GAUSSIANS, Smoothing
 from snis_cli.prior.model import seen_through
 from snis_cli.restoration.assemble import Estimate, Layout, Planes, assemble
@@ -111,7 +111,7 @@ def _from_examples(
 ) -> Estimate:
     sigma, spectrum = noisy.sigmas[0], noisy.spectra[0]
     prior = seen_through(context.patch_set(layout.size), noisy.stabiliser, spectrum)
-    engine = kde_engine(prior, cached_smooth(layout.size, spectrum), sigma, context.plan.search, smoothing)
+    engine = kde_engine(prior, sigma, context.plan.search, smoothing)
     return assemble(
         engine, Planes(noisy.planes[at], noise_map=noisy.noise_map), layout, context.executor, sigma**2
     )

@@ -12,7 +12,7 @@ from snis_cli.damage.spectrum import Spectrum
 from snis_cli.engine.denoiser import following_noise_map
 from snis_cli.engine.kde import KernelDensity, Smoothing
 from snis_cli.engine.posterior import Posterior
-from snis_cli.engine.scene import smooth_scene
+from snis_cli.engine.smooth import smooth_prior
 from snis_cli.patches import local_mean
 from snis_cli.prior.degraded import degraded_examples
 from snis_cli.prior.model import paired
@@ -94,7 +94,7 @@ class _Lookup:
         """From the `examples`, or else from the smooth prior alone."""
         step, context, factor = self.step, self.context, self._factor
         size, operator = step.layout.size // factor, context.observation.operator
-        whitening, smooth = spectrum.whitening(size), smooth_scene(operator, size, spectrum)
+        whitening, smooth = spectrum.whitening(size), smooth_prior(size, spectrum, operator)
         kde = None
         if examples and (damaged := degraded_examples(context.index, operator, size)):
             prior = paired(damaged, context.index.atlas, factor, self.noisy.stabiliser, spectrum)

@@ -14,6 +14,7 @@ from snis_cli.restoration.plan import FEW_MISSING, Denoise, ExactLikelihood, Exa
 from snis_cli.restoration.planning.deblur import deblurring_plan
 from snis_cli.restoration.planning.example_fit import Fit, fit_to_fill, fit_to_noisy
 from snis_cli.restoration.planning.presets import COLOUR_PATCH, EFFORTS, LEAST_GROUPED, Request
+from snis_cli.restoration.planning.registration import NoisyPlane
 
 # Pixels between patches, as in the paper.
 PAPER_STRIDE = 2
@@ -68,12 +69,12 @@ def _guided_plan(request: Request, index: Index) -> Plan:
     sample, search, examples = request.sample, request.search, None
     error = fill_error(sample.values[0, 0], sample.known[0, 0])
     if sample.missing.mean() > FEW_MISSING or not sample.noisy:
-        examples = fit_to_fill(sample.filled.mean(axis=0)[0], math.sqrt(error), index, search)
+        examples = fit_to_fill(NoisyPlane(sample.filled.mean(axis=0)[0], math.sqrt(error)), index, search)
     if examples and not sample.noisy:
         return request.plan(examples, _inpainting(request, examples.of(index), error, "missing"))
 
     noisy = gaussianised(sample, sample.filled, request.strength)
-    fit = fit_to_noisy(noisy, index, search, examples)
+    fit = fit_to_noisy(NoisyPlane.of(noisy), index, search, examples)
     index = fit.examples.of(index)
     patch_sets = sample.patch_sets_within(index)
     # Where pixels are missing all over, inpainting weighs redundant examples everywhere, and leaves no noise.

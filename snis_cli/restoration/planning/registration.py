@@ -12,7 +12,7 @@ import numpy as np
 from snis_cli.arrays import Floats
 from snis_cli.damage.spectrum import Spectrum
 from snis_cli.damage.stabilise import Stabiliser
-from snis_cli.engine.denoiser import cached_smooth
+from snis_cli.engine.smooth import smooth_prior
 from snis_cli.index.model import Index
 from snis_cli.patches import extract
 from snis_cli.prior.templates import Shape, templates
@@ -119,7 +119,7 @@ class _Contest:
         whitening = plane.spectrum.whitening(side)
         self._degraded = patches @ whitening.forward if whitening else patches
         # A patch that no template resembles would favour whichever are the most blurred. This speaks for it.
-        self._unmatched = cached_smooth(side, plane.spectrum).log_evidence(self._degraded, plane.sigma**2)
+        self._unmatched = smooth_prior(side, plane.spectrum).log_evidence(self._degraded, plane.sigma**2)
 
     def evidence(self, geometry: Geometry, count: int = STEPS[1]) -> Floats:
         """Nats for each patch, if it is its nearest template plus the noise, or more if need be."""
