@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from snis_cli.engine.kernel import weigh
 from snis_cli.native import library
 from snis_cli.native.nlbayes import Grouping, filter_groups
-from snis_cli.restoration.planning.presets import EFFORTS
+from snis_cli.restoration.planning.presets import SCHEDULES, for_image
 
 SIGMA = 0.1
 
@@ -37,7 +37,7 @@ def second_pass_rate(picture: np.ndarray) -> float:
     clean = np.moveaxis(np.atleast_3d(picture / 255), -1, 0)[:, None].astype(np.float32)
     noisy = clean + np.random.default_rng(0).normal(0, SIGMA, clean.shape).astype(np.float32)
     anchors, operations, taken = tuple(map(range, clean.shape[1:])), 0, 0.0
-    for grouping in EFFORTS["default"].groupings(SIGMA, len(clean)):
+    for grouping in for_image(SCHEDULES["white:default"], len(clean), SIGMA):
         groups = len(grouping.starts(anchors, clean.shape[1:], (0, 0, 0)))
         operations += groups * group_operations(grouping, len(clean))
         taken += seconds(filter_groups, *grouping.mixed(noisy, clean), SIGMA, grouping, anchors)

@@ -10,7 +10,9 @@ from pathlib import Path
 def source_digest() -> str:
     """Two checkouts may call themselves the same version."""
     package = Path(__file__).parents[1]
-    modules = sorted([*package.rglob("*.py"), *package.rglob("*.[ch]")], key=Path.as_posix)
+    modules = sorted(
+        (path for kind in ("py", "[ch]", "json") for path in package.rglob(f"*.{kind}")), key=Path.as_posix
+    )
     return hashlib.sha256("".join(module.read_text("utf-8") for module in modules).encode()).hexdigest()
 
 

@@ -18,7 +18,7 @@ class Grouping:
     stride: int
     """Between the anchors that each gather a group, within a plane."""
     reach: Box = (0, 14, 14)
-    """How far from its anchor a member may start."""
+    """How far from its anchor a member may start. Rows of the search fill whole vectors at 15, 23 and 31."""
     members: int = 32
     from_noisy: bool = False
     """Take the covariance from the noisy group less the noise, as the first step of VNLB does."""

@@ -1,4 +1,9 @@
-"""Let the planes of a slab inform each other, by groups of patches that span several, as VNLB does."""
+"""Video NL-Bayes (VNLB): the planes of a slab inform each other, by groups of patches that span several.
+
+A plane's own estimate has lost the faint detail that its neighbours repeat, so wide patches first find that
+in the noisy planes. Deep ones follow each spot through the planes, and broad ones take out the noise that
+these let through. Those steps filter the brightness; the last calms what is flat, in all channels.
+"""
 
 from dataclasses import replace
 

@@ -13,7 +13,7 @@ from snis_cli.restoration.interpolate import blurred, fill_error, halved, within
 from snis_cli.restoration.plan import FEW_MISSING, Denoise, ExactLikelihood, Examples, KeepFlux, Pass, Plan
 from snis_cli.restoration.planning.deblur import deblurring_plan
 from snis_cli.restoration.planning.example_fit import Fit, fit_to_fill, fit_to_noisy
-from snis_cli.restoration.planning.presets import COLOUR_PATCH, EFFORTS, LEAST_GROUPED, Request
+from snis_cli.restoration.planning.presets import COLOUR_PATCH, LEAST_GROUPED, SCHEDULES, Request, for_image
 from snis_cli.restoration.planning.registration import NoisyPlane
 
 # Pixels between patches, as in the paper.
@@ -143,9 +143,10 @@ def _denoising(request: Request, fit: Fit, noisy: Gaussianised, patch_sets: list
     exact = matched and channels == 1 and photons < FEW_PHOTONS
     if exact and photons < FEWEST_PHOTONS and np.median(used[-1].novelty) < FAMILIAR:
         used, overlap = used[-1:], overlap / 2
-    groupings = (
-        effort.groupings(sigma, channels) if noise.is_independent else effort.plain_groupings(channels)
-    )
+    if noise.is_independent:
+        groupings = for_image(request.schedule("white"), channels, sigma)
+    else:
+        groupings = for_image(request.schedule("correlated"), channels)
     halves = not matched and side >= LEAST_HALVED and _is_correlated(noisy)
     denoise = Denoise(
         "examples" if matched else "gaussians",
@@ -155,9 +156,9 @@ def _denoising(request: Request, fit: Fit, noisy: Gaussianised, patch_sets: list
         examples_share=1 if matched else REDUNDANT_SHARE * redundant,
         keeps_filled=request.missing and redundant,
         colours=colours,
-        coarse_groupings=EFFORTS["fast"].groupings(sigma, channels) if halves else (),
+        coarse_groupings=for_image(SCHEDULES["white:fast"], channels, sigma) if halves else (),
         binning=0 if matched or photons == math.inf else _binning(request),
-        across_planes=effort.across_planes if request.slab else (),
+        across_planes=request.schedule("stack") if request.slab else (),
         strength=request.strength,
         detail_gains=effort.detail_gains[: len(used)] if redundant and not matched else (),
     )

@@ -11,7 +11,7 @@ from snis_cli.prior.degraded import degraded_examples
 from snis_cli.restoration.assemble import Layout
 from snis_cli.restoration.plan import FEW_MISSING, Deconvolve, Denoise, Examples, Pass, Plan, Regress
 from snis_cli.restoration.planning.example_fit import UNFIT, fit_to_degraded
-from snis_cli.restoration.planning.presets import COLOUR_PATCH, LEAST_GROUPED, Request
+from snis_cli.restoration.planning.presets import COLOUR_PATCH, LEAST_GROUPED, Request, for_image
 
 # Sigmas, as shares of white, allowed for because no kernel is exact: with noise, and where none showed.
 LEAST_SIGMA, UNSEEN_SIGMA = 0.002, 0.005
@@ -98,9 +98,11 @@ def _deconvolution(request: Request, size: int, least_sigma: float, matched: boo
             for overlap in (EARLY_OVERLAP, effort.overlap)
         )
     else:
-        pilot, grouped = (layout(size, PILOT_OVERLAP),), side >= LEAST_GROUPED
+        schedule = request.schedule("white") if side >= LEAST_GROUPED else ()
         each, final = (
-            Denoise("gaussians", pilot, colour, effort.groupings(sigma, channels) if grouped else (), 0)
+            Denoise(
+                "gaussians", (layout(size, PILOT_OVERLAP),), colour, for_image(schedule, channels, sigma), 0
+            )
             for sigma in (sigmas[0], last)
         )
     return Deconvolve(tuple(sigmas), GUESS_VARIANCE, request.strength, least_sigma, each, final)

@@ -1,8 +1,10 @@
 """What each `--effort` spends, and what else a plan is made from."""
 
+import json
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +16,9 @@ from snis_cli.restoration.observation import Observation
 from snis_cli.restoration.plan import ExactLikelihood, Examples, KeepGrain, Pass, Plan
 from snis_cli.restoration.settings import RestoreSettings
 
-# Sides are given for this sigma. They grow as this power of it, within these factors.
+# A schedule's sides are for this sigma, as a share of white. They grow as this power, within these factors.
 USUAL_SIGMA, GROWTH, FACTORS = 0.1, 0.2, (0.8, 1.2)
-# Colour gets as many values from smaller patches; and a mosaic's four planes have half its resolution.
+# Factors on the sides: colour gets as many values from smaller patches, and a mosaic has half the resolution.
 COLOUR_FACTOR, MOSAIC_FACTOR = 0.8, 0.6
 # Pixels a side of the patches of colour differences, which are smooth.
 COLOUR_PATCH = 16
@@ -25,150 +27,59 @@ LEAST_GROUPED = 16
 # A small image costs little more with this many patches than with few: preparing clusters dominates.
 AFFORDABLE_PATCHES = 300
 
+Schedule = tuple[Grouping, ...]
+"""Steps of NL-Bayes. Early ones may let noise through with the detail, so only the last result is good."""
 
-class Filter(NamedTuple):
-    """The fields of a `Grouping` that depend on neither the noise nor the channels."""
 
-    reach: int
-    """A row of the search is `2 reach + 1` wide, and fills whole vectors at 15, 23 and 31."""
-    members: int
-    noise_factor: float
-    noisy_mean_share: float
-    noisy_share: float
-    pilot_share: float
-    guide_share: float
-    step: float
-    variance_growth: float = 0
-    mean_variance: float = 0
-    """Only the last pass of a chain has these two."""
+def schedule_of(steps: list[dict[str, Any]]) -> Schedule:
+    return tuple(
+        replace(Grouping(**step), patch=tuple(step["patch"]), reach=tuple(step["reach"])) for step in steps
+    )
 
-    def grouping(self, side: int, stride: int, channels: int) -> Grouping:
-        fields: dict[str, Any] = self._asdict() | {"reach": (0, self.reach, self.reach)}
+
+def for_image(schedule: Schedule, channels: int, sigma: float | None = None) -> Schedule:
+    """With patches and strides sized for this image. Without a `sigma`, only colour changes them."""
+    factor = COLOUR_FACTOR if channels > 1 else 1
+    if sigma is not None:
+        factor = MOSAIC_FACTOR if channels == 4 else factor
+        factor *= float(np.clip((sigma / USUAL_SIGMA) ** GROWTH, *FACTORS))
+
+    def sized(step: Grouping) -> Grouping:
+        side, stride = round(step.patch[1] * factor), round(step.stride * factor)
         # Colour differences hide little detail under the noise.
-        fields["mean_variance"] /= channels**0.5
-        return Grouping((1, side, side), stride, unfinished=not self.variance_growth, **fields)
+        return replace(
+            step, patch=(1, side, side), stride=stride, mean_variance=step.mean_variance / channels**0.5
+        )
+
+    return tuple(map(sized, schedule))
 
 
 @dataclass(frozen=True)
 class Effort:
     search: Search
+    pilot_search: Search
+    """For a mere pilot, this and the smallest size do: NL-Bayes ends within 0.02 dB."""
     overlap: float
     """Patches of 8 x 8 over each pixel, where the examples carry the result."""
     pilot_overlap: float
-    """The same where the groups do."""
-    sides_and_strides: tuple[tuple[int, int], ...]
-    """Of each pass over the groups."""
-    filters: tuple[Filter, ...]
+    """The same where NL-Bayes does."""
     fill_rounds: int
-    pilot_search: Search
-    """For a mere pilot, this and the smallest size do: the groups end within 0.02 dB."""
     deconvolution_steps: int
-    across_planes: tuple[Grouping, ...]
     detail_gains: tuple[float, ...] = ()
-    """See `Denoise`; for examples that recur, but not in the image."""
+    """See `Denoise`; for examples that are redundant, but not well matched."""
 
-    def groupings(self, sigma: float, channels: int) -> tuple[Grouping, ...]:
-        factor = float(np.clip((sigma / USUAL_SIGMA) ** GROWTH, *FACTORS))
-        factor *= MOSAIC_FACTOR if channels == 4 else COLOUR_FACTOR if channels > 1 else 1
-        return tuple(
-            self.filters[number].grouping(round(side * factor), round(stride * factor), channels)
-            for number, (side, stride) in enumerate(self.sides_and_strides)
-        )
-
-    def plain_groupings(self, channels: int) -> tuple[Grouping, ...]:
-        """For blotchy noise, whose spectrum is known too roughly to let any of it through on purpose."""
-        stride_factor = self.sides_and_strides[0][1] / self.sides_and_strides[0][0]
-        sides = [round(side * (COLOUR_FACTOR if channels > 1 else 1)) for side in PLAIN_SIDES]
-        return tuple(
-            PLAIN.grouping(side, round(side * stride_factor), channels)
-            for side in (sides if len(self.filters) > 1 else sides[1:2])
-        )
-
-
-# Each chain was fitted as a whole, by least squares, to crops of photographs, faces and fingerprints at
-# sigma 10 to 50. Its first pass lets detail and noise through, and the later ones take that noise out,
-# so only the end of a chain is a good estimate.
-FAST = (Filter(15, 24, 1.54, 0.23, 1, 0.04, 0.3, 1.43, 16, 1.5),)
-DEFAULT = (
-    Filter(23, 32, 0.85, 0.87, 1, 0.21, 0.42, 1.29),
-    Filter(23, 24, 1.17, 0.06, 1, -0.32, 0.11, 1.03),
-    Filter(23, 24, 2.02, 0.07, 1, 0.04, 0.31, 0.92, 24, 1.5),
-)
-BEST = (
-    Filter(31, 32, 1.5, 1.2, 1.16, 0.32, 0.45, 1.2),
-    Filter(31, 32, 0.46, 0.28, 0.79, -0.49, 0.01, 1.15),
-    Filter(31, 32, 0.8, 0.25, 0.59, -0.04, 0.26, 1.15),
-    Filter(31, 48, 0.18, -0.83, 0.42, 0.21, 0.18, 1.29),
-    Filter(31, 32, 0.4, -0.05, 0.14, -0.14, 0.43, 1.03, 8, 1.3),
-)
-PLAIN, PLAIN_SIDES = Filter(23, 32, 1.1, 0.3, 1, 0, 0.25, 1, 8, 1.3), (5, 8, 10)
-
-# A plane's own estimate has lost the faint detail that its neighbours repeat, so wide patches first find
-# that in the noisy planes. Deep patches then follow each spot through the planes, and broad ones take out
-# the noise that these let through. Each chain's factors were fitted as a whole, by least
-# squares, to crops of a video, a scan of a brain, drifting cells, a pan and a still, at sigma 15 to 35.
-_WIDE = Grouping((1, 12, 12), 9, (9, 7, 7), 24, from_noisy=True, threshold=1.29, guide_share=0.7, step=1.36)
-_DEEP = Grouping(
-    (8, 3, 3), 3, (3, 7, 7), 40, plane_stride=4, noise_factor=0.94, noisy_mean_share=1.1,
-    pilot_share=0.09, guide_share=0.2, step=1.14,
-)  # fmt: skip
-_BROAD = Grouping(
-    (3, 7, 7), 6, (6, 7, 7), 32, plane_stride=2, noise_factor=1.83, noisy_mean_share=0.34,
-    pilot_share=-0.31, guide_share=0.1, step=1.11, variance_growth=24, mean_variance=0.7,
-)  # fmt: skip
-# One pass over all channels ends every chain. It calms what is flat, and is enough for colour
-# differences, which hide little detail under the noise.
-_LAST = Grouping(
-    (3, 6, 6), 6, (3, 7, 7), 48, plane_stride=2, noisy_mean_share=0, guide_share=0.1, step=0.6,
-    variance_growth=18, mean_variance=0.45,
-)  # fmt: skip
-SCHEDULES = {
-    "fast": (
-        replace(_WIDE, patch=(2, 9, 9), stride=7, plane_stride=2, members=32, step=1.16),
-        Grouping(
-            (5, 5, 5), 5, (3, 7, 7), 32, plane_stride=3, noise_factor=1.04, noisy_mean_share=0.52,
-            pilot_share=-0.18, guide_share=0.2, step=1.21, variance_growth=24, mean_variance=0.7,
-        ),
-        replace(_LAST, members=32),
-    ),
-    "default": (_WIDE, _DEEP, _BROAD, _LAST),
-    "best": (
-        replace(_WIDE, stride=6, threshold=1.21),
-        replace(_DEEP, stride=2, plane_stride=2, noisy_mean_share=1.16, pilot_share=0.11, step=1.07),
-        replace(_BROAD, stride=5, plane_stride=1, noise_factor=1.3, noisy_mean_share=0.46, pilot_share=-0.35),
-        replace(_LAST, stride=4, step=0.4),
-    ),
-}  # fmt: skip
-"""For each `--effort`. All but the last filter only the brightness: their factors hold for one channel."""
 
 EFFORTS = {
-    "fast": Effort(
-        Search(2, 4, 1024, 16), 5, 3, ((8, 8),), FAST, 2, Search(1, 4, 1024, 12), 4, SCHEDULES["fast"]
-    ),
-    "default": Effort(
-        Search(3, 6, 4096, 24),
-        13,
-        3,
-        ((5, 5), (8, 8), (12, 12)),
-        DEFAULT,
-        2,
-        Search(2, 4, 1024, 16),
-        6,
-        SCHEDULES["default"],
-    ),
-    "best": Effort(
-        Search(6, 9, 16384, 48),
-        64,
-        8,
-        ((5, 3), (8, 4), (11, 6), (6, 3), (14, 7)),
-        BEST,
-        4,
-        Search(4, 7, 4096, 24),
-        10,
-        SCHEDULES["best"],
-        (1.8, 1.1),
-    ),
+    "fast": Effort(Search(2, 4, 1024, 16), Search(1, 4, 1024, 12), 5, 3, 2, 4),
+    "default": Effort(Search(3, 6, 4096, 24), Search(2, 4, 1024, 16), 13, 3, 2, 6),
+    "best": Effort(Search(6, 9, 16384, 48), Search(4, 7, 4096, 24), 64, 8, 4, 10, (1.8, 1.1)),
 }
+SCHEDULES_PATH = Path(__file__).with_name("schedules.json")
+SCHEDULES = {
+    name: schedule_of(each["steps"]) for name, each in json.loads(SCHEDULES_PATH.read_text()).items()
+}
+"""By `kind:effort`. training/schedules.py fits those for `white` noise and for a `stack`. The spectrum of
+`correlated` noise is known too roughly to let any of it through on purpose."""
 
 
 @dataclass(frozen=True)
@@ -198,6 +109,9 @@ class Request:
     def strength(self) -> float:
         """The factor on the noise. Under 1, `--strength` puts grain back instead."""
         return max(self.settings.strength, 1)
+
+    def schedule(self, kind: str) -> Schedule:
+        return SCHEDULES[f"{kind}:{self.settings.effort}"]
 
     def layout(self, size: int, overlap: float) -> Layout:
         """About `overlap` patches over each pixel, and more where that comes almost free."""

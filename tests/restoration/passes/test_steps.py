@@ -11,7 +11,7 @@ from snis_cli import Noise, RestoreSettings, restore
 from snis_cli.engine.posterior import Posterior
 from snis_cli.index.store import builtin_index
 from snis_cli.restoration.assemble import Executor, Layout, Planes, assemble
-from snis_cli.restoration.planning.presets import EFFORTS
+from snis_cli.restoration.planning.presets import EFFORTS, SCHEDULES
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 GAUSSIAN = Noise(sigma=25, peak=255)
@@ -98,7 +98,7 @@ def test_whitening_pays_under_correlated_noise():
 
 def test_the_second_pass_pays_on_a_photograph(monkeypatch):
     both = error(PHOTO, None)
-    monkeypatch.setitem(EFFORTS, "default", replace(EFFORTS["default"], sides_and_strides=()))
+    monkeypatch.setitem(SCHEDULES, "white:default", ())
     assert both < 0.99 * error(PHOTO, None)
 
 
