@@ -4,7 +4,8 @@
 
 A schedule is fitted as a whole, by least squares on its last step's result, from its present values. Its
 patches, strides, searches and variance terms stay. Half of the pictures are held out, and `--write` puts a
-fit into snis_cli/restoration/planning/schedules.json only if it does better on those.
+fit into snis_cli/restoration/planning/schedules.json only if it does better on those. They are of the same
+kind as the others, so run the benchmarks before you keep it.
 """
 
 import argparse
@@ -18,6 +19,7 @@ import numpy as np
 
 from snis_cli import Noise, RestoreSettings
 from snis_cli.arrays import Floats
+from snis_cli.damage.colour import to_opponent
 from snis_cli.imagefile import looks_like_image, open_image
 from snis_cli.index.store import builtin_index
 from snis_cli.parallel import single_threaded_blas
@@ -46,6 +48,10 @@ LIMITS = {
 SIGMAS = {"white": (10, 25, 50), "stack": (15, 25, 35)}
 # A simulated stack has so many planes, and moves by one of these numbers of pixels between them.
 PLANES, SPEEDS = 8, (0, 0.4, 1, 2.5)
+# One crop in so many keeps its colour, since one schedule serves both.
+COLOUR_EVERY = 3
+# Each crop is the most detailed of so many: blank ones would rule a mean PSNR, and ask only for smoothing.
+TRIES = 4
 # The change of a factor that gives a derivative. It is large because groups swap members in jumps.
 DIFFERENCE = 0.05
 # Those of Levenberg's method that are tried in each iteration, as shares of the mean curvature.
@@ -64,33 +70,37 @@ class Crop:
         if kind == "stack":
             result = nlbayes_across_planes(self.noisy, self.pilot, schedule, Executor())
         else:
-            sized = for_image(schedule, 1, self.noisy.sigmas[0])
+            sized = for_image(schedule, len(self.clean), self.noisy.sigmas[0])
             result = nlbayes(self.noisy, self.pilot.mean, sized, Executor())
         return (result.mean - self.clean).ravel()
 
 
-def grey_pictures(folder: Path) -> Iterator[Floats]:
+def pictures_in(folder: Path) -> Iterator[Floats]:
     for path in filter(looks_like_image, sorted(folder.iterdir())):
         with open_image(path) as image:
             picture = np.atleast_3d(next(iter(image.planes())))
         if picture.dtype != np.uint8:
             raise SystemExit(f"{path} is not of 8 bits")
-        yield picture.mean(axis=2) / 255
+        yield picture[..., : 3 if picture.shape[2] > 2 else 1] / np.float32(255)
 
 
 def planes_of(picture: Floats, side: int, count: int, rng: np.random.Generator) -> Floats:
-    """A random square, which drifts from plane to plane by bilinear interpolation."""
+    """(channels, planes, side, side): a random square, which drifts by bilinear interpolation."""
     angle, room = rng.uniform(0, np.pi / 2), side + int(max(SPEEDS) * count) + 1
-    if min(picture.shape) < room:
+    if min(picture.shape[:2]) < room:
         raise SystemExit(f"a picture is under {room} pixels a side; lower --side")
-    start = rng.integers(0, np.subtract(picture.shape, room) + 1)
+    start = rng.integers(0, np.subtract(picture.shape[:2], room) + 1)
     velocity, planes = rng.choice(SPEEDS) * np.array([np.sin(angle), np.cos(angle)]), []
     for number in range(count):
         corner, (down, across) = np.divmod(start + number * velocity, 1)
         part = picture[int(corner[0]) :, int(corner[1]) :][: side + 1, : side + 1]
         part = (1 - down) * part[:-1] + down * part[1:]
         planes.append((1 - across) * part[:, :-1] + across * part[:, 1:])
-    return np.array([planes], np.float32)
+    return np.ascontiguousarray(np.moveaxis(planes, 3, 0), np.float32)
+
+
+def detail(planes: Floats) -> float:
+    return float(np.abs(np.diff(planes)).mean())
 
 
 def crop_of(clean: Floats, sigma: float, kind: str, effort: str, rng: np.random.Generator) -> Crop:
@@ -100,7 +110,8 @@ def crop_of(clean: Floats, sigma: float, kind: str, effort: str, rng: np.random.
     plan = choose(request, builtin_index())
     if kind == "white":
         plan = replace(plan, passes=tuple(replace(step, groupings=()) for step in plan.passes))
-    return Crop(clean, gaussianised(seen, values), run(plan, seen, builtin_index(), Executor()))
+    pilot = run(plan, seen, builtin_index(), Executor())
+    return Crop(to_opponent(clean), gaussianised(seen, values), replace(pilot, mean=to_opponent(pilot.mean)))
 
 
 def least_squares(
@@ -171,7 +182,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--iterations", type=int, default=4)
     parser.add_argument("--write", action="store_true")
     args = parser.parse_args(arguments)
-    pictures = list(grey_pictures(args.folder))
+    pictures = list(pictures_in(args.folder))
     if len(pictures) < 2:
         raise SystemExit(f"{args.folder} holds fewer than two pictures")
 
@@ -180,7 +191,10 @@ def main(arguments: list[str] | None = None) -> None:
         crops: tuple[list[Crop], list[Crop]] = [], []
         for number, half in np.ndindex(args.crops, 2):
             own, sigma = pictures[half::2], rng.choice(SIGMAS[kind]) / 255
-            clean = planes_of(own[number % len(own)], args.side, PLANES if kind == "stack" else 1, rng)
+            picture, count = own[number % len(own)], PLANES if kind == "stack" else 1
+            if kind == "stack" or number % COLOUR_EVERY:
+                picture = picture.mean(axis=2, keepdims=True)
+            clean = max((planes_of(picture, args.side, count, rng) for _ in range(TRIES)), key=detail)
             crops[half].append(crop_of(clean, float(sigma), kind, effort, rng))
         new = fitted(kind, old, crops[0], args.iterations)
         (start, end), (before, after) = ([psnr(kind, steps, half) for steps in (old, new)] for half in crops)
