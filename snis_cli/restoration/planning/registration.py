@@ -1,6 +1,6 @@
-"""Find how an image lies relative to the examples, by the evidence for its patches under each geometry.
+"""Register the examples to an image: their turn, size, skew and phase, by the evidence for its patches.
 
-A geometry is kept until another beats it beyond doubt, and simple ones are asked first. That rounds
+A geometry is kept until another beats it significantly, and simple ones are asked first. That rounds
 what is found, so that the images of a batch that lies one way share their moved examples.
 """
 
@@ -20,24 +20,23 @@ from snis_cli.prior.warp import Geometry
 from snis_cli.restoration.blocks import WINDOW_SIDE
 from snis_cli.restoration.gaussianise import Gaussianised
 
-# Turn, size and skew show in large patches. Phase shows only among templates so dense that they hold
-# the very patch, as those of small ones can be.
+# The side in pixels and the number of templates. Turn, size and skew show in large patches. Phase shows only
+# among templates so dense that they hold the very patch, as those of small ones can be.
 LARGE, SMALL = Shape(12, 4000), Shape(5, 32_000)
-# Patches are added in these steps, for as long as a comparison is in doubt.
+# Patches at each look of a sequential test, which goes on for as long as a comparison is undecided.
 STEPS = (32, 96, 224, 480, 992)
-# To win, a geometry must lead by this many standard errors.
+# To win, a geometry's mean log-likelihood ratio must be this many standard errors.
 STANDARD_ERRORS = 2.0
-# And by this many nats a patch: to be worth a search, to be worth a less simple geometry, and for phases.
+# And this many nats a patch: to be worth a search, to be worth a less simple geometry, and for phases.
 WORTH_SEARCH, WORTH_DETAIL, WORTH_PHASES = 2.0, 0.5, 0.1
 # A smaller image cannot settle anything.
 FEWEST_PIXELS = 2000
 # A patch says something of geometry if it has this many times the variance of its noise.
 INFORMATIVE = 1.5
-# Ratios of usual resolutions come first. In all they leave gaps of 6%, and half of that costs little.
-SIZES = (1, 2, 1 / 2, 3 / 2, 2 / 3, 4 / 3, 3 / 4, 6 / 5, 5 / 6, 1.7, 0.58, 1.1, 0.9)
-FINE_SIZES = (5 / 4, 4 / 5, 3 / 5, 1.6, 1.8, 1.4, 0.7, 0.55, 1.9, 1.15, 1.05, 0.95, 0.87, 0.63, 0.52)
-WIDEST_GAP = 0.13
-# A degree moves the edge of a patch by a seventh of a pixel, which the phases cover.
+# The least difference of logarithms between the sizes tried at first, and then within `NEAR` of the best.
+# An error of half the fine one costs little.
+COARSE, FINE, NEAR = 0.085, 0.035, 0.13
+# In degrees. One moves the edge of a patch by a seventh of a pixel, which the phases cover.
 SKEWS = (0, 3, -3, 6, -6, 9, -9)
 OFF_GRID = Geometry(phases=True)
 
@@ -86,9 +85,11 @@ def find_geometry(plane: NoisyPlane, index: Index, turns_only: bool = False) -> 
         or any(large.beats(each, OFF_GRID, WORTH_SEARCH) for each in near)
     ):
         return Geometry()
-    found = large.simplest(_sized(replace(OFF_GRID, turns=turn), size) for size in SIZES for turn in turns)
+    found = large.simplest(
+        _sized(replace(OFF_GRID, turns=turn), size) for size in _sizes(COARSE) for turn in turns
+    )
     found = large.simplest(replace(found, skew=float(skew)) for skew in SKEWS)
-    close = (size for size in SIZES + FINE_SIZES if abs(np.log(size / found.size)) < WIDEST_GAP)
+    close = (size for size in _sizes(FINE) if abs(np.log(size / found.size)) < NEAR)
     found = large.simplest(_sized(found, size) for size in close)
     on_grid = Geometry(found.turns)
     return (
@@ -96,6 +97,16 @@ def find_geometry(plane: NoisyPlane, index: Index, turns_only: bool = False) -> 
         if found == replace(on_grid, phases=True) and not small.beats(found, on_grid, WORTH_PHASES)
         else found
     )
+
+
+def _sizes(gap: float) -> list[float]:
+    """Ratios from 1/2 to 2, at least `gap` apart. The simplest come first, as those of usual resolutions."""
+    sizes = [1.0]
+    for above in range(2, round(1 / gap) + 1):
+        for below in range((above + 1) // 2, above):
+            if np.abs(np.log(np.divide(sizes, above / below))).min() >= gap:
+                sizes += [above / below, below / above]
+    return sizes
 
 
 def _sized(geometry: Geometry, size: float) -> Geometry:
