@@ -1,4 +1,7 @@
-"""The table of formats: how each is recognised, what it can hold, and which module serves it."""
+"""The table of formats: how each is recognised, what it can hold, and which module serves it.
+
+To add one, write a `Codec` in formats/ and put its `Format` in `FORMATS`.
+"""
 
 import importlib
 import os

@@ -1,1 +1,1 @@
-"""One image, array in and out: calibrate, tile, estimate, refine, assemble."""
+"""One image, array in and out: `pipeline.py` takes it through diagnosis, planning and the passes."""

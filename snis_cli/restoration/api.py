@@ -20,6 +20,7 @@ from snis_cli.restoration.pipeline import Prepared, prepare
 from snis_cli.restoration.settings import RestoreSettings
 from snis_cli.restoration.stacks.slabs import AXES, Run, runs_of
 
+# The total that `progress` is told: finer than any bar shows.
 PROGRESS_STEPS = 1000
 
 

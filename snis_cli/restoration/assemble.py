@@ -21,7 +21,7 @@ Tile = tuple[range, range]
 # A patch whose variance is below this share of its input's gains no more say in the average;
 # beyond it, its say falls as this power.
 CONFIDENCE, CONFIDENCE_POWER = 0.003, -0.7
-# The standard deviation of the taper on a patch, as a share of its side.
+# The standard deviation of the taper on a patch, as a share of its side: its rim has the least context.
 TAPER = 0.28
 
 

@@ -10,7 +10,7 @@ from snis_cli.restoration.observation import Observation
 
 # Every so many rows and columns are looked at, and fewer pixels than this say nothing.
 STRIDE, FEWEST = 2, 100
-# As ratios of the root mean square removed to the noise's.
+# Ratios of the root mean square removed to the noise's. A right model gives a little under 1.
 TOO_MUCH, TOO_LITTLE = 1.4, 0.02
 
 

@@ -9,11 +9,11 @@ from snis_cli.arrays import Area, Array, Bools, Floats, Pixels
 from snis_cli.damage.surface import places
 from snis_cli.diagnosis import sample
 
-# A multiple of the usual tiles of a file. Each block sees a margin as wide as a patch and its search.
+# In pixels: a multiple of a file's usual tiles, and a margin as wide as a patch and its search.
 BLOCK, MARGIN = 768, 32
-# Along a longer axis than they cover, the sample is this many windows, evenly spread.
+# Along a longer axis than they cover, the sample is this many windows, which bounds the cost of planning.
 WINDOWS, WINDOW_SIDE = 8, sample.WINDOW_SIDE
-# Windows start at multiples of this, which keeps the phase of a mosaic and of JPEG's blocks.
+# Windows start at multiples of so many pixels, which keeps the phase of a mosaic and of JPEG's blocks.
 ALIGNMENT = 16
 
 

@@ -11,9 +11,9 @@ from snis_cli.restoration.assemble import Estimate
 from snis_cli.restoration.blocks import MARGIN, Block, Window, blocks_of
 from snis_cli.restoration.observation import Observation
 
-# The scene is as unknown as a picture can be where a neighbourhood of this side is all missing; and this
-# power of the missing share, of that, elsewhere.
-HOLE, HOLE_POWER = 5, 4
+# Deblurring fills small gaps well, but not holes. So the picture's variance is added in proportion to this
+# power of the missing share, within a square of so many pixels a side.
+HOLE_POWER, HOLE = 4, 5
 
 
 def blocks_under(operator: Operator, shape: tuple[int, ...]) -> list[Block]:

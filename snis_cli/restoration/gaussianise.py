@@ -15,9 +15,10 @@ from snis_cli.restoration.assemble import Estimate
 from snis_cli.restoration.interpolate import halved
 from snis_cli.restoration.observation import Observation
 
-# The side of the neighbourhood in which known pixels are counted, and the least share that is made up for.
+# Known pixels are counted in squares of so many pixels a side, about a large patch. Making up for a
+# smaller share of them than this would only magnify their noise.
 NEIGHBOURHOOD, FEWEST_KNOWN = 15, 0.1
-# A spike stands out from its neighbours by this many sigmas, plus this many times their own spread.
+# A spike stands out from its neighbours by this many sigmas, plus this many times their spread: no noise does.
 SPIKE_SIGMAS, SPIKE_SPREADS = 12, 4
 
 

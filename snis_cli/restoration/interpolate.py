@@ -5,9 +5,10 @@ import numpy as np
 from snis_cli.arrays import Bools, Floats
 from snis_cli.damage.defects import dilated
 
-# A pixel with nothing known within this distance lies inside a hole.
+# A pixel with nothing known within so many pixels, half a usual patch, lies inside a hole.
 REACH = 4
-# The share of the known pixels that are hidden to try a fill, and its error where none can be.
+# The share of the known pixels that are hidden to try a fill, too few to spoil it; and the variance assumed
+# where none can be, as a share of white's square.
 HIDDEN_SHARE, USUAL_ERROR = 0.1, 0.01
 
 

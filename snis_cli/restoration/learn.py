@@ -25,9 +25,9 @@ from snis_cli.restoration.api import restore
 
 # Each further round smooths the examples more than it cleans them: a third cost 0.1 to 0.5 dB.
 ROUNDS = 2
-# Images are cut to at most this side: enough to estimate a noise from, and one image can teach itself.
+# Images are cut to at most so many pixels a side: enough to estimate a noise from, and one image can teach itself.
 TILE = 256
-# Of the tiles that are kept. Each is restored in every round.
+# Of all the tiles that are kept. It bounds the time, since each is restored in every round.
 MOST_PIXELS = 2_000_000
 # Tiles of one noise share their prepared clusters, so estimates are rounded to powers of this.
 NOISE_STEP = 1.06

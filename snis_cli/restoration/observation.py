@@ -24,7 +24,7 @@ from snis_cli.restoration.interpolate import halved, smooth_fill
 FARTHEST = 1e3
 # Noise this faint, as a share of the range, is left alone: float32 cannot weigh it.
 FAINTEST = 3e-4
-# A user's likelihood starts from its nearest `Noise`, which must then not be nothing.
+# A share of white's square. A user's likelihood starts from its nearest `Noise`, which must not be nothing.
 LEAST_VARIANCE = 1e-6
 # Where nothing is known nearby, any value from black to white is as likely.
 UNIFORM_MEAN, UNIFORM_VARIANCE = 0.5, 1 / 12

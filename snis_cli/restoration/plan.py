@@ -40,7 +40,7 @@ class Examples:
     geometry: Geometry = Geometry()  # noqa: RUF009 (frozen)
     """How they are moved to lie as the image does."""
     redundant: bool | None = None
-    """Whether those of the image's kind recur, in an index whose others say the opposite."""
+    """Whether those of the image's kind are redundant, in an index whose others are the opposite."""
 
     @classmethod
     def given(cls, index: Index) -> "Examples":
@@ -69,7 +69,7 @@ class Examples:
 
 @lru_cache(maxsize=4)
 def _judged_by(index: Index, redundant: bool) -> Index:
-    """The same examples, with the gap ratio of the clusters that recur, or of those that do not."""
+    """The same examples, with the `nn_ratio` of the clusters that are redundant, or of those that are not."""
 
     def judged(patch_set: PatchSet) -> PatchSet:
         ratios = np.array([patch_set.nn_ratio]) if patch_set.nn_ratios is None else patch_set.nn_ratios
@@ -106,7 +106,7 @@ class ExactLikelihood:
 
 @dataclass(frozen=True)
 class Denoise:
-    """Make the noise Gaussian; estimate from the examples, and then from the image's own similar patches."""
+    """Make the noise Gaussian; estimate from the examples, and then by NL-Bayes on the image itself."""
 
     kind: str = field(default="denoise", init=False)
     engine: str
@@ -114,14 +114,15 @@ class Denoise:
     layouts: tuple[Layout, ...]
     colour_layout: Layout
     groupings: tuple[Grouping, ...]
+    """The schedule of NL-Bayes."""
     examples_share: float
-    """Of the brightness, beside the groups' estimate."""
+    """Of the brightness, beside the estimate of NL-Bayes."""
     keeps_filled: bool = False
     """Whether the estimate so far stands wherever many pixels are missing."""
     colours: str = "opponent"
     """Or `separate`, for channels that show different things."""
     coarse_groupings: tuple[Grouping, ...] = ()
-    """With these the halved image is restored too, at the size of its noise's blotches."""
+    """With these the halved image is restored too, for spatially correlated noise."""
     binning: int = 0
     """How often the image is halved first, so that a pixel holds about one photon."""
     across_planes: tuple[Grouping, ...] = ()
@@ -172,16 +173,16 @@ class Deconvolve:
 
 @dataclass(frozen=True)
 class Regress:
-    """Weigh the damaged examples, the keys, against each patch; and put down their clean values."""
+    """Kernel regression: weigh the degraded examples against each patch, and average their clean patches."""
 
     kind: str = field(default="translate", init=False)
     layout: Layout
     """In pixels of the result."""
     colour_layout: Layout
     learnt: bool
-    """Whether the keys come from twins."""
+    """Whether the degraded examples come from training pairs."""
     width: float | None
-    """Of the kernel round each key. None follows each cluster's novelty."""
+    """Of the kernel round each example. None follows each cluster's novelty."""
     strength: float
     least_sigma: float
 

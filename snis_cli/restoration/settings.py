@@ -13,6 +13,7 @@ _CHOICES: dict[str, tuple[str | None, ...]] = {
     "planes": ("auto", "together", "apart"),
     "mosaic": (None, *PATTERNS, "none"),
 }
+# In the units of the flags. Beyond these, a value is more likely a slip than a wish.
 _RANGES = {
     "stride": (1, 32),
     "seed": (0, 2**32 - 1),

@@ -78,13 +78,13 @@ def test_the_clusters_are_unequal(patch_set):
     assert patch_set.clusters.shares.max() > 3 * patch_set.clusters.shares.min()
 
 
-def test_guided_at_width_0_converges_to_the_posterior_mean(patch_set):
+def test_the_kernel_density_at_width_0_converges_to_the_posterior_mean(patch_set):
     observed = oracle.observe("gaussian", masked=False)
     assert_converges(lambda search: kde(patch_set, search, UNSMOOTHED), "gaussian", observed)
 
 
 @pytest.mark.parametrize(("kind", "masked"), oracle.CASES)
-def test_conditioned_at_width_0_converges_to_the_posterior_mean(patch_set, kind, masked):
+def test_the_masked_engine_at_width_0_converges_to_the_posterior_mean(patch_set, kind, masked):
     noise, observed = oracle.NOISES[kind], oracle.observe(kind, masked)
     assert_converges(
         lambda search: MaskedKernelDensity(patch_set, noise, 0.01, search, UNSMOOTHED), kind, observed
@@ -109,7 +109,7 @@ def test_the_default_shortcuts_stay_near_the_full_sum(patch_set):
     )
 
 
-def test_the_proposal_ranks_clusters_by_their_gaussians(patch_set):
+def test_the_search_ranks_clusters_by_their_gaussians(patch_set):
     patches = oracle.observe("gaussian", masked=False, count=300).patches
     densities = [
         np.log(shares.sum()) + stats.multivariate_normal.logpdf(patches, mean, cov + SIGMA**2 * np.eye(9))

@@ -1,4 +1,4 @@
-"""Keys and values on a tiny index, against float64 brute force over every patch of its pictures."""
+"""Degraded and clean patches of a tiny index, against float64 brute force over every patch of its pictures."""
 
 from functools import cache
 

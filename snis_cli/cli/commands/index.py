@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     "--damaged",
     type=flags.PATH,
     metavar="PATH",
-    help="Damaged twins of the examples, matched by stem. The index then undoes that damage.",
+    help="Degraded copies of the examples, matched by stem, as training pairs. The index undoes that damage.",
 )
 @click.option("--noisy", is_flag=True, help="The images are noisy: learn clean examples from them.")
 @flags.noise

@@ -14,7 +14,7 @@ from snis_cli.damage.spectrum import FLOOR, Spectrum
 
 # Of conjugate gradients, which stop when the residual is down to this share of the noise.
 MOST_ITERATIONS, TOLERANCE = 25, 0.1
-# Lags of the noise's correlation must not wrap round.
+# Pixels, so that the lags of the noise's correlation do not wrap round.
 PADDING = 8
 
 

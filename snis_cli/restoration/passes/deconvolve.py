@@ -16,7 +16,7 @@ from snis_cli.restoration.passes.data_step import DataStep
 from snis_cli.restoration.passes.denoise import denoise
 from snis_cli.restoration.plan import Deconvolve
 
-# The noise follows the mean level of a neighbourhood of this side. A few dark pixels by chance must not
+# The noise follows the mean level of a square of so many pixels a side. A few dark pixels by chance must not
 # count as certain, so no variance is below this share of the mean.
 NEIGHBOURHOOD, LEAST_SHARE = 5, 0.1
 

@@ -5,10 +5,11 @@ import numpy as np
 from snis_cli.patches import local_mean
 from snis_cli.restoration.assemble import Estimate
 
-# Variances are compared over this many pixels each way, and their ratio taken to this power.
+# Variances are noisy, so they are averaged over so many pixels a side. Their ratio is taken to this power,
+# since the estimates share their noise and mixing in the worse one gains little.
 NEIGHBOURHOOD, SHARPNESS = 15, 4
 # Overlapping patches share their noise, so their mean keeps all of their variance, not 1 / count of it.
-# With well-matched examples their errors are partly those of picking different ones, which do average out.
+# Well-matched examples err partly by picking different ones, which does average out: this share stays.
 MATCHED_VARIANCE_SHARE = 0.6
 
 

@@ -7,7 +7,7 @@ from snis_cli.native.nlbayes import Grouping, filter_groups
 from snis_cli.restoration.assemble import Estimate, Executor, Tile, tiles
 from snis_cli.restoration.gaussianise import Gaussianised
 
-# The side of the part of a plane that one call filters, which then stays in the cache.
+# Pixels a side of the part of a plane that one call filters, which then stays in the cache.
 TILE = 192
 
 

@@ -25,7 +25,7 @@ from snis_cli.restoration.plan import Regress
 
 # Clusters are prepared for one noise, so sigmas are rounded to powers of this, which a batch then shares.
 SIGMA_STEP = 1.12
-# The side of the neighbourhood in which colour is taken to follow the brightness.
+# Pixels a side within which colour is taken to follow the brightness: enough for a stroke and its background.
 NEIGHBOURHOOD = 9
 
 # Tables of values are large, so only the latest engine is kept.

@@ -19,11 +19,12 @@ from snis_cli.restoration.passes.nlbayes import nlbayes
 
 # The share of the joint estimate in a slab of 2, 3 and 4 planes, which have too little to learn from.
 SHALLOW = {2: 0.4, 3: 0.7, 4: 0.9}
-# A flash stands out from the planes on both sides by so many sigmas, over a square of one of these sides.
+# A flash stands out from the planes on both sides by so many sigmas, which noise seldom does, over a square
+# of so many pixels a side.
 FLASH_SIGMAS, FLASH_SIDES = 4.5, (1, 3, 7, 15)
-# Beyond so many, a single pixel is one, though a plane's own estimate drops it.
+# Beyond so many sigmas, a single pixel is one, though a plane's own estimate drops it.
 POINT_SIGMAS = 6
-# Its strength is fitted over squares of this side. A loss of so many sigmas is half made good.
+# Its strength is fitted over so many pixels a side. A loss of so many sigmas may be noise: half is made good.
 FIT_SIDE, LOSS_SIGMAS = 13, 2.5
 
 

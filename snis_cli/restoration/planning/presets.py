@@ -69,10 +69,24 @@ class Effort:
     """See `Denoise`; for examples that are redundant, but not well matched."""
 
 
+# Budgets, which trade time for quality. A pilot needs only a cheaper search.
+_LEAST = Search(clusters=1, gap=4, examples=1024, rank=12)
+_FAST = Search(clusters=2, gap=4, examples=1024, rank=16)
+_DEFAULT = Search(clusters=3, gap=6, examples=4096, rank=24)
+_WIDER = Search(clusters=4, gap=7, examples=4096, rank=24)
+_BEST = Search(clusters=6, gap=9, examples=16384, rank=48)
 EFFORTS = {
-    "fast": Effort(Search(2, 4, 1024, 16), Search(1, 4, 1024, 12), 5, 3, 2, 4),
-    "default": Effort(Search(3, 6, 4096, 24), Search(2, 4, 1024, 16), 13, 3, 2, 6),
-    "best": Effort(Search(6, 9, 16384, 48), Search(4, 7, 4096, 24), 64, 8, 4, 10, (1.8, 1.1)),
+    "fast": Effort(_FAST, _LEAST, overlap=5, pilot_overlap=3, fill_rounds=2, deconvolution_steps=4),
+    "default": Effort(_DEFAULT, _FAST, overlap=13, pilot_overlap=3, fill_rounds=2, deconvolution_steps=6),
+    "best": Effort(
+        _BEST,
+        _WIDER,
+        overlap=64,
+        pilot_overlap=8,
+        fill_rounds=4,
+        deconvolution_steps=10,
+        detail_gains=(1.8, 1.1),
+    ),
 }
 SCHEDULES_PATH = Path(__file__).with_name("schedules.json")
 SCHEDULES = {

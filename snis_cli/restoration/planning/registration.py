@@ -89,8 +89,8 @@ def find_geometry(plane: NoisyPlane, index: Index, turns_only: bool = False) -> 
         _sized(replace(OFF_GRID, turns=turn), size) for size in _sizes(COARSE) for turn in turns
     )
     found = large.simplest(replace(found, skew=float(skew)) for skew in SKEWS)
-    close = (size for size in _sizes(FINE) if abs(np.log(size / found.size)) < NEAR)
-    found = large.simplest(_sized(found, size) for size in close)
+    nearby = (size for size in _sizes(FINE) if abs(np.log(size / found.size)) < NEAR)
+    found = large.simplest(_sized(found, size) for size in nearby)
     on_grid = Geometry(found.turns)
     return (
         on_grid

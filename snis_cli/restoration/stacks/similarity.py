@@ -9,7 +9,7 @@ from snis_cli.damage.noise import Noise
 from snis_cli.restoration.blocks import Window
 from snis_cli.restoration.interpolate import blurred, halved, smooth_fill
 
-# The side of the middle part of a plane's sample that it is judged by.
+# Pixels a side of the middle part that a plane is judged by, which bounds the cost.
 SIDE = 384
 # Planes are alike if their details differ by less than this share of their own energy, plus this share
 # of the noise's, at some shift of up to so many halved pixels: as far as the groups search.
@@ -20,7 +20,7 @@ COPY = 0.65
 CONTRASTS = 3
 # The variance ratio is read at this quantile of the energy of small cells, where there is little but noise.
 CALM = 0.3
-# A pixel counts if this share of those around it is known.
+# A pixel counts if this share of those around it is known; with less, its detail is that of the fill.
 ENOUGH_KNOWN = 0.4
 
 

@@ -199,7 +199,7 @@ def test_cem_improves_on_the_classification_likelihood_of_kmeans():
     assert likelihood("cem") > likelihood("kmeans") + 0.5
 
 
-def test_letters_recur_and_grain_does_not():
+def test_letters_are_redundant_and_grain_is_not():
     assert text_index().patch_sets[0].redundant
     assert not built([grain(seed) for seed in range(8)], size=6).patch_sets[0].redundant
 

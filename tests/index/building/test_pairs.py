@@ -1,4 +1,4 @@
-"""Damaged twins lie pixel for pixel beside their clean images, in their own units."""
+"""The degraded images of training pairs lie pixel for pixel beside their clean images, in their own units."""
 
 from collections import Counter
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Blur, upscaling and twins, from arrays to arrays."""
+"""Blur, upscaling and training pairs, from arrays to arrays."""
 
 from functools import cache
 
