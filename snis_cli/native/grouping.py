@@ -18,7 +18,7 @@ class Grouping:
     stride: int
     """Between the anchors that each gather a group, within a plane."""
     reach: Box = (0, 14, 14)
-    """How far from its anchor a member may start."""
+    """How far from its anchor a member may start. Rows of the search fill whole vectors at 15, 23 and 31."""
     members: int = 32
     from_noisy: bool = False
     """Take the covariance from the noisy group less the noise, as the first step of VNLB does."""
@@ -52,10 +52,6 @@ class Grouping:
     """How far the estimate moves towards this pass's result."""
     unfinished: bool = False
     """Whether the pass counts on later ones to take out noise that it lets through."""
-
-    def finishing(self) -> "Grouping":
-        """This pass, or a plain one on the same patches if this cannot be the last."""
-        return Grouping(self.patch, self.stride, self.reach, self.members) if self.unfinished else self
 
     def mixed(self, noisy: Floats, estimate: Floats) -> tuple[Floats, Floats, Floats]:
         """The `noisy`, `pilot` and `guide` of `filter_groups`. The first channel guides."""

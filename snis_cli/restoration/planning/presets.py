@@ -1,111 +1,150 @@
-"""What each `--effort` spends."""
+"""What each `--effort` spends, and what else a plan is made from."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+import json
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from snis_cli.engine.cluster_search import Search
+from snis_cli.engine.snis.sampler import Budget
 from snis_cli.native.nlbayes import Grouping
+from snis_cli.restoration.assemble import Layout
+from snis_cli.restoration.observation import Observation
+from snis_cli.restoration.plan import ExactLikelihood, Examples, KeepGrain, Pass, Plan
+from snis_cli.restoration.settings import RestoreSettings
 
-# Sides are given for this sigma. They grow as this power of it, within these factors.
+# A schedule's sides are for this sigma, as a share of white. They grow as this power, within these factors.
 USUAL_SIGMA, GROWTH, FACTORS = 0.1, 0.2, (0.8, 1.2)
-# Colour gets as many values from smaller patches; and a mosaic's four planes have half its resolution.
+# Factors on the sides: colour gets as many values from smaller patches, and a mosaic has half the resolution.
 COLOUR_FACTOR, MOSAIC_FACTOR = 0.8, 0.6
-# Colour differences are smooth, so their patches are large. Those between a mosaic's sites are not.
-COLOUR_PATCH, SITE_PATCH = 16, 3
-# A narrower image has too few patches to learn from, as it is or when halved.
-LEAST_GROUPED, LEAST_HALVED = 16, 64
+# Pixels a side of the patches of colour differences, which are smooth.
+COLOUR_PATCH = 16
+# Pixels a side under which an image has too few patches for NL-Bayes to learn from.
+LEAST_GROUPED = 16
+# A small image costs little more with this many patches than with few: preparing clusters dominates.
+AFFORDABLE_PATCHES = 300
+
+Schedule = tuple[Grouping, ...]
+"""Steps of NL-Bayes. Early ones may let noise through with the detail, so only the last result is good."""
 
 
-class Filter(NamedTuple):
-    """The fields of a `Grouping` that depend on neither the noise nor the channels."""
+def schedule_of(steps: list[dict[str, Any]]) -> Schedule:
+    return tuple(
+        replace(Grouping(**step), patch=tuple(step["patch"]), reach=tuple(step["reach"])) for step in steps
+    )
 
-    reach: int
-    """A row of the search is `2 reach + 1` wide, and fills whole vectors at 15, 23 and 31."""
-    members: int
-    noise_factor: float
-    noisy_mean_share: float
-    noisy_share: float
-    pilot_share: float
-    guide_share: float
-    step: float
-    variance_growth: float = 0
-    mean_variance: float = 0
-    """Only the last pass of a chain has these two."""
 
-    def grouping(self, side: int, stride: int, channels: int) -> Grouping:
-        fields: dict[str, Any] = self._asdict() | {"reach": (0, self.reach, self.reach)}
+def for_image(schedule: Schedule, channels: int, sigma: float | None = None) -> Schedule:
+    """With patches and strides sized for this image. Without a `sigma`, only colour changes them."""
+    factor = COLOUR_FACTOR if channels > 1 else 1
+    if sigma is not None:
+        factor = MOSAIC_FACTOR if channels == 4 else factor
+        factor *= float(np.clip((sigma / USUAL_SIGMA) ** GROWTH, *FACTORS))
+
+    def sized(step: Grouping) -> Grouping:
+        side, stride = round(step.patch[1] * factor), round(step.stride * factor)
         # Colour differences hide little detail under the noise.
-        fields["mean_variance"] /= channels**0.5
-        return Grouping((1, side, side), stride, unfinished=not self.variance_growth, **fields)
+        return replace(
+            step, patch=(1, side, side), stride=stride, mean_variance=step.mean_variance / channels**0.5
+        )
+
+    return tuple(map(sized, schedule))
 
 
 @dataclass(frozen=True)
 class Effort:
     search: Search
+    pilot_search: Search
+    """For a mere pilot, this and the smallest size do: NL-Bayes ends within 0.02 dB."""
     overlap: float
     """Patches of 8 x 8 over each pixel, where the examples carry the result."""
     pilot_overlap: float
-    """The same where the groups do."""
-    sides_and_strides: tuple[tuple[int, int], ...]
-    """Of each pass over the groups."""
-    filters: tuple[Filter, ...]
+    """The same where NL-Bayes does."""
     fill_rounds: int
-    pilot_search: Search
-    """For a mere pilot, this and the smallest size do: the groups end within 0.02 dB."""
+    deconvolution_steps: int
     detail_gains: tuple[float, ...] = ()
-    """See `Denoise`; for examples that recur, but not in the image."""
-
-    def groupings(self, sigma: float, channels: int) -> tuple[Grouping, ...]:
-        factor = float(np.clip((sigma / USUAL_SIGMA) ** GROWTH, *FACTORS))
-        factor *= MOSAIC_FACTOR if channels == 4 else COLOUR_FACTOR if channels > 1 else 1
-        return tuple(
-            self.filters[number].grouping(round(side * factor), round(stride * factor), channels)
-            for number, (side, stride) in enumerate(self.sides_and_strides)
-        )
-
-    def plain_groupings(self, channels: int) -> tuple[Grouping, ...]:
-        """For blotchy noise, whose spectrum is known too roughly to let any of it through on purpose."""
-        stride_factor = self.sides_and_strides[0][1] / self.sides_and_strides[0][0]
-        sides = [round(side * (COLOUR_FACTOR if channels > 1 else 1)) for side in PLAIN_SIDES]
-        return tuple(
-            PLAIN.grouping(side, round(side * stride_factor), channels)
-            for side in (sides if len(self.filters) > 1 else sides[1:2])
-        )
+    """See `Denoise`; for examples that are redundant, but not well matched."""
 
 
-# Each chain was fitted as a whole, by least squares, to crops of photographs, faces and fingerprints at
-# sigma 10 to 50. Its first pass lets detail and noise through, and the later ones take that noise out,
-# so only the end of a chain is a good estimate.
-FAST = (Filter(15, 24, 1.54, 0.23, 1, 0.04, 0.3, 1.43, 16, 1.5),)
-DEFAULT = (
-    Filter(23, 32, 0.85, 0.87, 1, 0.21, 0.42, 1.29),
-    Filter(23, 24, 1.17, 0.06, 1, -0.32, 0.11, 1.03),
-    Filter(23, 24, 2.02, 0.07, 1, 0.04, 0.31, 0.92, 24, 1.5),
-)
-BEST = (
-    Filter(31, 32, 1.5, 1.2, 1.16, 0.32, 0.45, 1.2),
-    Filter(31, 32, 0.46, 0.28, 0.79, -0.49, 0.01, 1.15),
-    Filter(31, 32, 0.8, 0.25, 0.59, -0.04, 0.26, 1.15),
-    Filter(31, 48, 0.18, -0.83, 0.42, 0.21, 0.18, 1.29),
-    Filter(31, 32, 0.4, -0.05, 0.14, -0.14, 0.43, 1.03, 8, 1.3),
-)
-PLAIN, PLAIN_SIDES = Filter(23, 32, 1.1, 0.3, 1, 0, 0.25, 1, 8, 1.3), (5, 8, 10)
-
+# Budgets, which trade time for quality. A pilot needs only a cheaper search.
+_LEAST = Search(clusters=1, gap=4, examples=1024, rank=12)
+_FAST = Search(clusters=2, gap=4, examples=1024, rank=16)
+_DEFAULT = Search(clusters=3, gap=6, examples=4096, rank=24)
+_WIDER = Search(clusters=4, gap=7, examples=4096, rank=24)
+_BEST = Search(clusters=6, gap=9, examples=16384, rank=48)
 EFFORTS = {
-    "fast": Effort(Search(2, 4, 1024, 16), 5, 3, ((8, 8),), FAST, 2, Search(1, 4, 1024, 12)),
-    "default": Effort(
-        Search(3, 6, 4096, 24), 13, 3, ((5, 5), (8, 8), (12, 12)), DEFAULT, 2, Search(2, 4, 1024, 16)
-    ),
+    "fast": Effort(_FAST, _LEAST, overlap=5, pilot_overlap=3, fill_rounds=2, deconvolution_steps=4),
+    "default": Effort(_DEFAULT, _FAST, overlap=13, pilot_overlap=3, fill_rounds=2, deconvolution_steps=6),
     "best": Effort(
-        Search(6, 9, 16384, 48),
-        64,
-        8,
-        ((5, 3), (8, 4), (11, 6), (6, 3), (14, 7)),
-        BEST,
-        4,
-        Search(4, 7, 4096, 24),
-        (1.8, 1.1),
+        _BEST,
+        _WIDER,
+        overlap=64,
+        pilot_overlap=8,
+        fill_rounds=4,
+        deconvolution_steps=10,
+        detail_gains=(1.8, 1.1),
     ),
 }
+SCHEDULES_PATH = Path(__file__).with_name("schedules.json")
+SCHEDULES = {
+    name: schedule_of(each["steps"]) for name, each in json.loads(SCHEDULES_PATH.read_text()).items()
+}
+"""By `kind:effort`. training/schedules.py fits those for `white` noise and for a `stack`. The spectrum of
+`correlated` noise is known too roughly to let any of it through on purpose."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is to be restored, and how hard to work on it."""
+
+    sample: Observation
+    settings: RestoreSettings
+    whole: bool
+    """Whether the sample is all that the plan will serve, and not windows of it."""
+    missing: bool
+    """Whether any pixel may be missing, in the sample or beyond it."""
+    slab: bool
+    """Whether several planes are restored together."""
+    rejected: bool = False
+    """Whether the user's examples have already been found not to fit."""
+
+    @property
+    def effort(self) -> Effort:
+        return EFFORTS[self.settings.effort]
+
+    @property
+    def search(self) -> Search:
+        return replace(self.effort.search, examples=self.settings.samples or self.effort.search.examples)
+
+    @property
+    def strength(self) -> float:
+        """The factor on the noise. Under 1, `--strength` puts grain back instead."""
+        return max(self.settings.strength, 1)
+
+    def schedule(self, kind: str) -> Schedule:
+        return SCHEDULES[f"{kind}:{self.settings.effort}"]
+
+    def layout(self, size: int, overlap: float) -> Layout:
+        """About `overlap` patches over each pixel, and more where that comes almost free."""
+        pixels = math.prod(self.sample.values.shape[-2:])
+        spacing = min(size * size / overlap, pixels * size / 8 / (AFFORDABLE_PATCHES * overlap))
+        return Layout(size, max(round(spacing), 1), self.settings.stride, self.settings.estimate == "center")
+
+    def plan(
+        self,
+        examples: Examples,
+        passes: list[Pass],
+        search: Search | None = None,
+        budget: Budget | None = None,
+    ) -> Plan:
+        """The one place where a plan is made."""
+        settings = self.settings
+        only_inpaints = not self.sample.noisy and all(isinstance(step, ExactLikelihood) for step in passes)
+        if passes and settings.strength < 1 and not only_inpaints:
+            passes = [*passes, KeepGrain(1 - settings.strength)]
+        examples = Examples("built-in", rejected=True) if self.rejected else examples
+        blur = None if settings.blur is None else self.sample.operator.blur
+        return Plan(examples, tuple(passes), search or self.search, budget, settings.seed, blur)
