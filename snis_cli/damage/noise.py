@@ -14,7 +14,7 @@ from snis_cli.damage.spectrum import DIRECTIONS, RINGS, Spectrum, coloured, shap
 from snis_cli.damage.surface import Table, places, surface
 from snis_cli.errors import SettingsError
 
-_TABLES = ("curve", "field", "spectrum")
+_TABLES = ("curve", "field", "spectrum", "inflation")
 _UNUSED = {
     "auto": (),
     "gaussian": ("gain", "offset"),
@@ -61,6 +61,9 @@ class Noise(Likelihood):
     """Rows of factors on the noise, evenly spread over the image from corner to corner."""
     spectrum: Table | None = None
     """A row for all opponent channels or for each: a factor on the noise, and optionally its shape."""
+    inflation: Table | None = None
+    """How the filters overstate the noise, in a row for the brightness and one for colour: a factor, and the
+    share of the way by which the spectrum is raised to white. It is no part of the noise itself."""
 
     def __post_init__(self) -> None:
         # Lists and numpy's numbers become plain ones: a noise is hashed, and a uint8 sigma would overflow.
@@ -125,6 +128,14 @@ class Noise(Likelihood):
             )
         ):
             raise SettingsError("--spectrum is malformed; give rows of 1, 5, 8 or 57 positive numbers, as printed")
+        if self.inflation is not None and not (
+            0 < len(self.inflation) <= 2
+            and all(len(row) == 2 and 0.1 <= row[0] <= 10 and 0 <= row[1] < 1 for row in self.inflation)
+        ):
+            raise SettingsError(
+                "--inflation is malformed; give one or two rows of a factor from 0.1 to 10 "
+                "and a share below 1, such as 1.2,0.1/1.5,0.3"
+            )
 
     @property
     def implied_kind(self) -> str:
@@ -167,6 +178,15 @@ class Noise(Likelihood):
             for share, (factor, *shape) in zip(
                 shares, _for_each(self.spectrum or ((1.0,),), channels), strict=True
             )
+        ]
+
+    def inflated_spectra(self, channels: int) -> list[tuple[float, Spectrum]]:
+        """As the filters take them to be."""
+        rows = zip(self.spectra(channels), _for_each(self.inflation or ((1, 0),), channels), strict=True)
+        return [
+            (factor * more * math.sqrt(ratio), flatter)
+            for (factor, spectrum), (more, share) in rows
+            for flatter, ratio in [spectrum.flattened(share)]
         ]
 
     def curves(self, channels: int) -> Floats:

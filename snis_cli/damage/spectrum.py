@@ -17,6 +17,8 @@ FLOOR = 0.15
 GRID = 64
 # Pixels mirrored round a plane before it is filtered, so that opposite edges do not meet.
 MIRRORED = 16
+# The quantile of a spectrum's power that counts as its highest: about that at 0.06 cycles a pixel.
+STRONGEST = 0.99
 # The knots of a `Polar` spectrum: radii in cycles a pixel, and directions spread over half a turn.
 RINGS, DIRECTIONS = (0.03, 0.06, 0.11, 0.18, 0.27, 0.38, 0.52), 8
 
@@ -89,6 +91,8 @@ class Spectrum:
     rolloff: Rolloff | Polar | None = None
     octave: int = 0
     """How often the plane has been halved, by means of 2 x 2 pixels."""
+    pedestal: float = 0.0
+    """White power that is added, over the variance of the rest."""
 
     @property
     def is_white(self) -> bool:
@@ -97,7 +101,8 @@ class Spectrum:
     def _power_at(self, down: Floats, across: Floats, octave: int) -> Floats:
         if not octave:
             power = np.outer(_power_of(self.down, down), _power_of(self.across, across))
-            return power * self.rolloff.power(down, across) if self.rolloff else power
+            power = power * self.rolloff.power(down, across) if self.rolloff else power
+            return power + self.pedestal * replace(self, pedestal=0)._total if self.pedestal else power
         # Each frequency of the halved plane has two aliases along each axis, which the mean passes unequally.
         down, across = (np.append(each / 2, (each - np.copysign(1, each)) / 2) for each in (down, across))
         power = self._power_at(down, across, octave - 1) * np.outer(
@@ -108,6 +113,14 @@ class Spectrum:
     @cached_property
     def _total(self) -> float:
         return float(self._power_at(np.fft.fftfreq(GRID), np.fft.fftfreq(GRID), self.octave).mean())
+
+    def flattened(self, share: float) -> tuple["Spectrum", float]:
+        """With every frequency raised by this share of the way to the strongest; and the ratio of variances."""
+        if self.is_white or not share:
+            return self, 1.0
+        frequencies = np.fft.fftfreq(GRID)
+        strongest = float(np.quantile(self.power_at(frequencies, frequencies), STRONGEST))
+        return replace(self, pedestal=share * strongest / (1 - share)), 1 - share + share * strongest
 
     def halved(self) -> tuple["Spectrum", float]:
         """The noise of the means of 2 x 2 pixels, and the share of the variance that they keep."""

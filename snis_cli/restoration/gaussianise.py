@@ -90,7 +90,7 @@ def gaussianised(observation: Observation, filled: Floats, strength: float = 1) 
         )
     stabiliser = stabiliser_for(noise, len(values))
     planes = to_opponent(stabiliser.observed(values) if stabiliser else values)
-    factors, spectra = zip(*noise.spectra(len(planes)), strict=True)
+    factors, spectra = zip(*noise.inflated_spectra(len(planes)), strict=True)
     sigmas = [
         strength * factor * (stabiliser.sigma if stabiliser else noise.sigma or 0.0) for factor in factors
     ]

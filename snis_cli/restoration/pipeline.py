@@ -133,7 +133,7 @@ def prepare(
     whole = sample.values.shape[-2:] == pixels.shape[:2] and not others
     complete = whole or (mask is None and pixels.dtype.kind != "f" and not settings.despeckle)
 
-    def settle(index: Index, rejected: bool) -> tuple[Damage, Plan]:
+    def settle(index: Index, given: Damage, rejected: bool) -> tuple[Damage, Plan]:
         with single_threaded_blas():
             damage = diagnose(sample.values[:, 0], sample.known[:, 0], index, given)
             seen = observe(sample, damage, index.patch_sets[0].size)
@@ -142,10 +142,11 @@ def prepare(
 
     own_sources = _sources_of(index, pixels, *others)
     index = _without(index, own_sources)
-    damage, plan = settle(index, rejected=False)
+    damage, plan = settle(index, given, rejected=False)
     if plan.examples.rejected and (index.degraded is not None or not given.operator.is_identity):
-        # Examples that do not fit have misled the diagnosis too.
-        return Prepared(pixels.shape, *settle(builtin_index(), rejected=True))
+        # Examples that do not fit have misled the search for levels and blur too, but not that for noise.
+        given = replace(given, estimate=damage.estimate)
+        return Prepared(pixels.shape, *settle(builtin_index(), given, rejected=True))
     return Prepared(pixels.shape, damage, plan, own_sources)
 
 
