@@ -18,7 +18,7 @@ from snis_cli.restoration.observation import Observation
 # Known pixels are counted in squares of so many pixels a side, about a large patch. Making up for a
 # smaller share of them than this would only magnify their noise.
 NEIGHBOURHOOD, FEWEST_KNOWN = 15, 0.1
-# A spike stands out from its neighbours by this many sigmas, plus this many times their spread: no noise does.
+# A spike stands out from its neighbours by this many sigmas, plus so many of their spreads: no noise does.
 SPIKE_SIGMAS, SPIKE_SPREADS = 12, 4
 
 

@@ -25,7 +25,7 @@ from snis_cli.restoration.api import restore
 
 # Each further round smooths the examples more than it cleans them: a third cost 0.1 to 0.5 dB.
 ROUNDS = 2
-# Images are cut to at most so many pixels a side: enough to estimate a noise from, and one image can teach itself.
+# Pixels a side of a tile, at most: enough to estimate a noise from, and one image can teach itself.
 TILE = 256
 # Of all the tiles that are kept. It bounds the time, since each is restored in every round.
 MOST_PIXELS = 2_000_000

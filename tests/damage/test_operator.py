@@ -85,14 +85,14 @@ def test_a_psf_that_is_no_blur_is_refused(psf, words):
 def test_the_data_step_is_the_posterior_mean_round_its_guess(factor, spectrum, monkeypatch):
     monkeypatch.setattr(data_step, "TOLERANCE", 1e-4)
     monkeypatch.setattr(data_step, "MOST_ITERATIONS", 200)
-    rng, operator, side, doubt = np.random.default_rng(1), Operator.of(None, LOPSIDED, factor), 6, 0.1
+    rng, operator, side, variance = np.random.default_rng(1), Operator.of(None, LOPSIDED, factor), 6, 0.1
     guess = rng.random((side * factor + 2 * operator.reach,) * 2, np.float32)
     observed, known = rng.random((side, side), np.float32), rng.random((side, side)) < 0.8
     deviations = rng.uniform(0.05, 0.1, (side, side)).astype(np.float32)
     assert spectrum.power((64, 64)).min() > FLOOR
     matrix = operator.forward(np.eye(guess.size).reshape(-1, *guess.shape))[:, known].T
     noise = (spectrum.covariance(side) * np.outer(deviations, deviations))[np.ix_(*[known.ravel()] * 2)]
-    precision = matrix.T @ np.linalg.solve(noise, matrix) + np.eye(guess.size) / doubt
-    target = matrix.T @ np.linalg.solve(noise, observed[known]) + guess.ravel() / doubt
-    found = data_step.DataStep(operator, observed, known, deviations, spectrum)(guess, doubt)
+    precision = matrix.T @ np.linalg.solve(noise, matrix) + np.eye(guess.size) / variance
+    target = matrix.T @ np.linalg.solve(noise, observed[known]) + guess.ravel() / variance
+    found = data_step.DataStep(operator, observed, known, deviations, spectrum)(guess, variance)
     np.testing.assert_allclose(found.ravel(), np.linalg.solve(precision, target), atol=2e-3)

@@ -1,4 +1,4 @@
-"""Degraded and clean patches of a tiny index, against float64 brute force over every patch of its pictures."""
+"""Pairs from a tiny index, against float64 brute force over every patch of its pictures."""
 
 from functools import cache
 
