@@ -11,7 +11,7 @@ from snis_cli.damage.likelihood import Likelihood
 from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
 from snis_cli.damage.operator import Operator, check_psf_fits
-from snis_cli.diagnosis.blur import diagnose_through
+from snis_cli.diagnosis.diagnose import diagnose
 from snis_cli.errors import SettingsError, SnisError
 from snis_cli.index.model import Index
 from snis_cli.index.store import builtin_index
@@ -135,7 +135,7 @@ def prepare(
 
     def settle(index: Index, rejected: bool) -> tuple[Damage, Plan]:
         with single_threaded_blas():
-            damage = diagnose_through(sample.values[:, 0], sample.known[:, 0], index, given)
+            damage = diagnose(sample.values[:, 0], sample.known[:, 0], index, given)
             seen = observe(sample, damage, index.patch_sets[0].size)
             missing = not complete or bool(seen.missing.any())
             return damage, choose(Request(seen, settings, whole, missing, bool(others), rejected), index)
