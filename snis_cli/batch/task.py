@@ -61,6 +61,8 @@ class Outcome:
     error: str | None = None
     trace: str | None = None
     bad_settings: bool = False
+    changed: bool | None = None  # whether restoring moved any pixel
+    confidence: float | None = None  # in the first plane's estimated noise
 
 
 # A job does one task, given a number of threads and somewhere to report progress.

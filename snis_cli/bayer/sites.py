@@ -18,15 +18,6 @@ def split_sites(frames: Array, pattern: str) -> Array:
     return np.stack([even[..., row::2, column::2] for row, column in _sites(pattern)])
 
 
-def green_lattice(frame: Array, pattern: str) -> Array:
-    """The green pixels of an (H, W) frame, which form a square grid once turned by 45 degrees; else zero."""
-    phase = pattern.index("G") % 2
-    rows, columns = np.nonzero(np.indices(frame.shape).sum(axis=0) % 2 == phase)
-    turned = np.zeros((sum(frame.shape) // 2 + 1,) * 2, frame.dtype)
-    turned[(rows + columns) // 2, (rows - columns + frame.shape[1]) // 2] = frame[rows, columns]
-    return turned
-
-
 def join_sites(planes: Array, pattern: str) -> Array:
     frames = np.empty((1, *planes.shape[1:-2], 2 * planes.shape[-2], 2 * planes.shape[-1]), planes.dtype)
     for plane, (row, column) in zip(planes, _sites(pattern), strict=True):

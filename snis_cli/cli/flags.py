@@ -124,6 +124,9 @@ noise = _together(
     click.option("--curve", type=table, metavar="L,L../F,F..", help="Levels, and factors on sigma at them."),
     click.option("--field", type=table, metavar="F,F../F,F..", help="Factors on the noise, over the image."),
     click.option("--spectrum", type=table, metavar="F,X,Y,N,W/..", help="The noise's blotches, as printed."),
+    click.option(
+        "--inflation", type=table, metavar="F,W/F,W", help="How the filters overstate it, as printed."
+    ),
 )
 
 output_type = _together(

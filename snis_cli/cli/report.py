@@ -65,8 +65,8 @@ def run_and_report(console: Console, worklist: Worklist, job: Job, workers: Work
     ):
         advance(0, len(worklist.tasks))
         for task, outcome in outcomes:
-            counts[outcome.status] += 1
-            warned += bool(outcome.warnings)
+            counts["unchanged" if outcome.changed is False else outcome.status] += 1
+            warned += bool(outcome.warnings) and outcome.changed is not False
             bad_settings += outcome.bad_settings
             under_way.pop(task.output, None)
             advance(counts.total() + sum(under_way.values()), len(worklist.tasks))
@@ -75,6 +75,7 @@ def run_and_report(console: Console, worklist: Worklist, job: Job, workers: Work
     if not (single and counts["failed"]):  # There the error says it all.
         others = {
             "with warnings": warned,
+            "unchanged": counts["unchanged"],
             "skipped as already done": counts["skipped"],
             "failed": counts["failed"],
             "passed over as hidden or not images": worklist.passed_over,
@@ -102,6 +103,8 @@ def _report_file(console: Console, task: Task, outcome: Outcome) -> None:
             "seconds": round(outcome.seconds, 3),
             "noise": asdict(noises[0]) if noises else None,
             "noise_flags": pasted,
+            "confidence": outcome.confidence,
+            "changed": outcome.changed,
             "noise_by_plane": [asdict(noise) for noise in noises] if len(noises) > 1 else None,
             "plan": plans[0] if plans else None,
             "plan_by_plane": plans if any(plan != plans[0] for plan in plans) else None,

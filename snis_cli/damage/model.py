@@ -20,6 +20,8 @@ class NoiseEstimate:
     """The chance that sigma is right within a quarter. None if too little of the image showed."""
     counted: bool = False
     """Whether the values are whole photons apart, which makes the gain exact."""
+    why_none: str = ""
+    """For the user, should the image come back as it was: the reason, and what to try."""
 
 
 @dataclass(frozen=True)

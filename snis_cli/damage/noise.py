@@ -62,8 +62,9 @@ class Noise(Likelihood):
     spectrum: Table | None = None
     """A row for all opponent channels or for each: a factor on the noise, and optionally its shape."""
     inflation: Table | None = None
-    """How the filters overstate the noise, in a row for the brightness and one for colour: a factor, and the
-    share of the way by which the spectrum is raised to white. It is no part of the noise itself."""
+    """How the filters overstate the noise, in a row for the brightness and one for colour: a factor; the
+    share of the way by which the spectrum is raised to white; and optionally the share of the variance that
+    no filter removes, for the uncertainty. It is no part of the noise itself."""
 
     def __post_init__(self) -> None:
         # Lists and numpy's numbers become plain ones: a noise is hashed, and a uint8 sigma would overflow.
@@ -127,10 +128,13 @@ class Noise(Likelihood):
                 for row in rows
             )
         ):
-            raise SettingsError("--spectrum is malformed; give rows of 1, 5, 8 or 57 positive numbers, as printed")
+            raise SettingsError(
+                "--spectrum is malformed; give rows of 1, 5, 8 or 57 positive numbers, as printed"
+            )
         if self.inflation is not None and not (
             0 < len(self.inflation) <= 2
-            and all(len(row) == 2 and 0.1 <= row[0] <= 10 and 0 <= row[1] < 1 for row in self.inflation)
+            and all(len(row) in (2, 3) and 0.1 <= row[0] <= 10 and 0 <= row[1] < 1 for row in self.inflation)
+            and all(0 <= row[-1] <= 10 for row in self.inflation)
         ):
             raise SettingsError(
                 "--inflation is malformed; give one or two rows of a factor from 0.1 to 10 "
@@ -185,9 +189,13 @@ class Noise(Likelihood):
         rows = zip(self.spectra(channels), _for_each(self.inflation or ((1, 0),), channels), strict=True)
         return [
             (factor * more * math.sqrt(ratio), flatter)
-            for (factor, spectrum), (more, share) in rows
+            for (factor, spectrum), (more, share, *_) in rows
             for flatter, ratio in [spectrum.flattened(share)]
         ]
+
+    def residual_shares(self, channels: int) -> list[float]:
+        """For each opponent channel, the share of its noise's variance that no filter removes."""
+        return [sum(row[2:]) for row in _for_each(self.inflation or ((1, 0),), channels)]
 
     def curves(self, channels: int) -> Floats:
         """(channels, levels): the variance at each level of `curve`. It is linear between them."""

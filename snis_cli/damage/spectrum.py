@@ -89,8 +89,6 @@ class Spectrum:
     """The correlation between pixels 1, 2, ... apart in a row."""
     down: Lags = ()
     rolloff: Rolloff | Polar | None = None
-    octave: int = 0
-    """How often the plane has been halved, by means of 2 x 2 pixels."""
     pedestal: float = 0.0
     """White power that is added, over the variance of the rest."""
 
@@ -98,41 +96,30 @@ class Spectrum:
     def is_white(self) -> bool:
         return not (any(self.across + self.down) or self.rolloff)
 
-    def _power_at(self, down: Floats, across: Floats, octave: int) -> Floats:
-        if not octave:
-            power = np.outer(_power_of(self.down, down), _power_of(self.across, across))
-            power = power * self.rolloff.power(down, across) if self.rolloff else power
-            return power + self.pedestal * replace(self, pedestal=0)._total if self.pedestal else power
-        # Each frequency of the halved plane has two aliases along each axis, which the mean passes unequally.
-        down, across = (np.append(each / 2, (each - np.copysign(1, each)) / 2) for each in (down, across))
-        power = self._power_at(down, across, octave - 1) * np.outer(
-            *(np.cos(np.pi * f) ** 2 for f in (down, across))
-        )
-        return np.asarray(power.reshape(2, len(down) // 2, 2, -1).mean(axis=(0, 2)))
+    def _power_at(self, down: Floats, across: Floats) -> Floats:
+        power = np.outer(_power_of(self.down, down), _power_of(self.across, across))
+        return power * self.rolloff.power(down, across) if self.rolloff else power
 
     @cached_property
     def _total(self) -> float:
-        return float(self._power_at(np.fft.fftfreq(GRID), np.fft.fftfreq(GRID), self.octave).mean())
+        return float(self._power_at(np.fft.fftfreq(GRID), np.fft.fftfreq(GRID)).mean())
 
     def flattened(self, share: float) -> tuple["Spectrum", float]:
-        """With every frequency raised by this share of the way to the strongest; and the ratio of variances."""
+        """With each frequency raised this share of the way to the strongest; and the ratio of variances."""
         if self.is_white or not share:
             return self, 1.0
         frequencies = np.fft.fftfreq(GRID)
         strongest = float(np.quantile(self.power_at(frequencies, frequencies), STRONGEST))
         return replace(self, pedestal=share * strongest / (1 - share)), 1 - share + share * strongest
 
-    def halved(self) -> tuple["Spectrum", float]:
-        """The noise of the means of 2 x 2 pixels, and the share of the variance that they keep."""
-        coarse = replace(self, octave=self.octave + 1)
-        return self if self.is_white else coarse, coarse._total / self._total
-
     def power(self, shape: tuple[int, ...]) -> Floats:
         """At the frequencies of a real Fourier transform of a plane of this shape."""
         return self.power_at(np.fft.fftfreq(shape[-2]), np.fft.rfftfreq(shape[-1]))
 
     def power_at(self, down: Floats, across: Floats) -> Floats:
-        return (self._power_at(down, across, self.octave) / self._total).astype(np.float32)
+        return ((self._power_at(down, across) / self._total + self.pedestal) / (1 + self.pedestal)).astype(
+            np.float32
+        )
 
     @cached_property
     def autocorrelation(self) -> Floats:

@@ -35,3 +35,9 @@ def at_places(table: Table | Floats, positions: Floats) -> Floats:
     """The factor at each of (N, 2) places, down and across."""
     down, across = linear_basis(positions[:, 0], len(table)), linear_basis(positions[:, 1], len(table[0]))
     return np.asarray(np.vecdot(down @ np.array(table), across))
+
+
+def roughness(order: int, rows: int, columns: int = 1) -> Floats:
+    """The quadratic form that sums the squared differences of this order along both axes of a flat table."""
+    down, across = (np.diff(np.eye(knots), order, axis=0) for knots in (rows, columns))
+    return np.kron(down.T @ down, np.eye(columns)) + np.kron(np.eye(rows), across.T @ across)

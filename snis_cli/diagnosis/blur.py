@@ -11,15 +11,18 @@ from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
 from snis_cli.damage.surface import at_places
 from snis_cli.diagnosis.calibrate import Calibration
-from snis_cli.diagnosis.clusters import ClusterEvidence
+from snis_cli.diagnosis.example_fit import SEARCH
 from snis_cli.diagnosis.sampling import Sample, draw_sample
+from snis_cli.engine.likelihood_ratio import log_evidence
 from snis_cli.index.model import Index
 from snis_cli.patches import local_mean
 from snis_cli.prior.degraded import degraded_index
+from snis_cli.prior.model import seen_through
 
 # The widths that are tried rise by this ratio, and the search starts from 1 pixel. The narrowest only
 # bounds it: pictures that were never blurred differ by so much.
-RATIO, NARROWEST, WIDEST = 2 ** (1 / 3), -3, 7
+RATIO = 2 ** (1 / 3)
+WIDTHS = {step: RATIO**step for step in range(-3, 8)}
 # Estimates fall on this many steps between two widths, so that the images of a batch share their examples.
 STEPS = 4
 # Nats a patch by which a blur must beat none.
@@ -71,21 +74,22 @@ class BlurSearch:
         """Of the Gaussian under which the examples explain the image best; and any warnings."""
         step = 0
         for _ in range(ROUNDS):
-            damage = self._calibrated(RATIO**step)
+            damage = self._calibrated(WIDTHS[step])
             evidence = cache(partial(self._evidence, self._sample(damage), damage))
-            if not math.isfinite(evidence(RATIO ** (start := step))):
+            if not math.isfinite(evidence(WIDTHS[start := step])):
                 return 0.0, (UNSEEN,)
             for move in (1, -1):
-                while NARROWEST <= step + move <= WIDEST and evidence(RATIO ** (step + move)) > evidence(RATIO**step):
+                while step + move in WIDTHS and evidence(WIDTHS[step + move]) > evidence(WIDTHS[step]):
                     step += move
             if step == start:
                 break
-        if step == NARROWEST or evidence(RATIO**step) < evidence(0.0) + CONVINCING:
+        if step == min(WIDTHS) or evidence(WIDTHS[step]) < evidence(0.0) + CONVINCING:
             return 0.0, ()
-        if step == WIDEST:
-            return _rounded(step), (AT_LIMIT,)
-        below, best, above = (evidence(RATIO ** (step + move)) for move in (-1, 0, 1))
-        return _rounded(step + (above - below) / (4 * best - 2 * (above + below) + 1e-9)), ()
+        if step == max(WIDTHS):
+            return round(WIDTHS[step], 2), (AT_LIMIT,)
+        below, best, above = (evidence(WIDTHS[step + move]) for move in (-1, 0, 1))
+        summit = step + (above - below) / (4 * best - 2 * (above + below) + 1e-9)
+        return float(round(RATIO ** (round(summit * STEPS) / STEPS), 2)), ()
 
     def _sample(self, damage: Damage) -> Sample:
         """Without the specks, which are sharp under any blur."""
@@ -94,25 +98,22 @@ class BlurSearch:
             values = np.where(known, image, np.nan).astype(np.float32)
             least = GRAIN * np.ptp(damage.noise.levels)
             known = known & ~specks(values, np.sqrt(damage.noise.variance(local_mean(values, 3)) + least**2))
-        return draw_sample(image, known, degraded_index(self.index, damage.operator).patch_sets[0].size, PIXELS)
+        side = degraded_index(self.index, damage.operator).patch_sets[0].size
+        return draw_sample(image, known, side, PIXELS)
 
     def _evidence(self, sample: Sample, damage: Damage, width: float) -> float:
         """Nats a patch; NaN if no patch is whole, or none shows anything."""
         if not (sample.side and np.ptp(sample.values, axis=1).any()):
             return math.nan
-        noise = damage.noise.scaled(sample.unit)
-        black, peak = (level / sample.unit for level in damage.noise.levels)
+        noise, (black, peak) = damage.noise.normalised(), damage.noise.levels
         factor, spectrum = noise.spectra(sample.values.shape[2])[0]
-        light = at_places(damage.illumination, sample.positions) if damage.illumination else 1
-        variances = noise.variance(sample.levels) * (factor / light) ** 2 + (GRAIN * (peak - black)) ** 2
+        light = at_places(damage.illumination, sample.positions)[:, None] if damage.illumination else 1
+        patches = ((sample.unit * sample.brightness - black) / (peak - black)).clip(-100, 100)
+        variance = np.mean(noise.variance(patches.mean(axis=1, keepdims=True)) * (factor / light) ** 2)
         examples = degraded_index(self.index, _blurred(damage, width).operator).patch_sets[0]
-        evidence = ClusterEvidence(examples, black, peak)
-        return float(evidence(sample.under(damage.illumination), variances[None], variances.mean(), spectrum).mean())
+        prior = seen_through(examples, None, spectrum)
+        return float(log_evidence(patches / light, float(variance) + GRAIN**2, prior, SEARCH).mean())
 
 
 def _blurred(damage: Damage, width: float) -> Damage:
     return replace(damage, operator=replace(damage.operator, blur=width))
-
-
-def _rounded(step: float) -> float:
-    return float(round(RATIO ** (round(step * STEPS) / STEPS), 2))

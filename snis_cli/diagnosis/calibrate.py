@@ -8,7 +8,7 @@ import numpy as np
 from snis_cli.arrays import Array, Bools
 from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
-from snis_cli.diagnosis.fit import NUDGE, Fit, Levels
+from snis_cli.diagnosis.example_fit import NUDGE, Fit, Levels
 from snis_cli.diagnosis.levels import find_levels
 from snis_cli.diagnosis.sampling import draw_sample
 from snis_cli.index.model import Index
@@ -27,7 +27,7 @@ class Calibration:
     """What the flags say, which is kept exactly."""
 
     def __call__(self, damage: Damage, index: Index) -> Damage:
-        """`damage.noise` lacks only its levels. An illumination stays only if the examples fit better for it."""
+        """`damage.noise` lacks only its levels. An illumination stays if the examples fit better for it."""
         given, light = self.given, damage.illumination
         levels = given.levels
         if given.peak is None or light:
@@ -57,7 +57,9 @@ def _tidied(noise: Noise, levels: Levels, given: Noise, counted: bool) -> Noise:
     }
     if noise.curve and not given.curve:
         knots, distinct = np.unique([_rounded(level, span) for level in noise.curve[0]], return_index=True)
-        noise = replace(noise, curve=(tuple(knots), *(tuple(row) for row in np.array(noise.curve[1:])[:, distinct])))
+        noise = replace(
+            noise, curve=(tuple(knots), *(tuple(row) for row in np.array(noise.curve[1:])[:, distinct]))
+        )
     return replace(noise, **{name: each for name, each in short.items() if getattr(given, name) is None})  # type: ignore[arg-type]
 
 

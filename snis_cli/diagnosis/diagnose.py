@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from snis_cli.arrays import Array, Bools
-from snis_cli.bayer.sites import green_lattice
+from snis_cli.bayer.sites import split_sites
 from snis_cli.damage.clipping import clipped_ends
 from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
@@ -16,7 +16,7 @@ from snis_cli.diagnosis.blur import BlurSearch
 from snis_cli.diagnosis.calibrate import Calibration
 from snis_cli.diagnosis.defects import hints, within_picture
 from snis_cli.diagnosis.estimator.estimate import estimate_noise
-from snis_cli.diagnosis.examples import background_level
+from snis_cli.diagnosis.example_fit import background_level
 from snis_cli.diagnosis.illumination import find_illumination
 from snis_cli.errors import SnisError
 from snis_cli.index.model import Index
@@ -37,27 +37,28 @@ def diagnose(image: Array, known: Bools, index: Index, given: Damage) -> Damage:
     values = image[known]
     stated, pixels, seen = _counted(given.noise, values), image, known
     if damage.pattern:
-        pixels, seen = _green_sites(image, known, damage)
+        pixels, seen = _sites(image, known, damage)
     if stated.is_open or stated.peak is None:
         some = values[:: len(values) // 10_000 + 1].astype(np.float64)
-        top = float(np.quantile(np.abs(some), 0.98, method="lower"))
+        top = float(np.quantile(np.abs(some), 0.98, method="higher"))
         if top and not 1 / LARGEST < top < LARGEST:
             return replace(damage, noise=Noise("none", peak=1.0, black=0.0), warnings=(OUT_OF_RANGE,))
     if stated.is_open:
         estimate = given.estimate or estimate_noise(pixels, seen, stated, plain=bool(damage.pattern))
-        damage = replace(damage, estimate=estimate, noise=estimate.noise)
+        # The inflation is that of denoising alone.
+        inflation = estimate.noise.inflation if given.operator.is_identity else stated.inflation
+        damage = replace(damage, estimate=estimate, noise=replace(estimate.noise, inflation=inflation))
     else:
         offset = (stated.offset or 0.0) if stated.counts_photons else None
         damage = replace(damage, noise=replace(stated, kind=stated.implied_kind, offset=offset))
     background = background_level(index.patch_sets[0])
     if (background or 0) > 0.5 and index.patch_sets[0].redundant and not (index.degraded or damage.pattern):
-        with np.errstate(invalid="ignore", over="ignore"):
-            damage = replace(damage, illumination=find_illumination(image.mean(axis=0), known.min(axis=0)))
+        damage = replace(damage, illumination=find_illumination(image, known, damage.noise))
     damage = BlurSearch(Calibration(pixels, seen, stated), index, damage).settled()
     noise = damage.noise
-    # Unclipping is exact for a page's background. Elsewhere it must not add light to photon counts, which
-    # are measured; and a camera clips before it smooths, which leaves no pile to move.
-    kept = background is None and (noise.spectrum or noise.kind == "poisson")
+    # Unclipping is exact for a page's background. Elsewhere it must not add light to levels that are
+    # measured, as those are that the noise follows; and a camera clips before it smooths, leaving no pile.
+    kept = background is None and (noise.spectrum or noise.counts_photons or noise.curve)
     return replace(
         damage,
         # Without noise, a constant area is as much of the picture as any other.
@@ -84,11 +85,13 @@ def _counted(given: Noise, values: Array) -> Noise:
     return replace(given, gain=1.0, offset=0.0)
 
 
-def _green_sites(image: Array, known: Bools, damage: Damage) -> tuple[Array, Bools]:
-    """All sites of a raw frame have the same noise. The green ones lie closest, and show it best."""
+def _sites(image: Array, known: Bools, damage: Damage) -> tuple[Array, Bools]:
+    """All sites of a raw frame have the same noise. Red, one green and blue make a colour picture."""
     if not damage.operator.is_identity:
-        raise SnisError("a raw frame cannot be deblurred or enlarged; demosaic it first, or give --mosaic none")
+        raise SnisError(
+            "a raw frame cannot be deblurred or enlarged; demosaic it first, or give --mosaic none"
+        )
     if len(image) > 1 or min(image.shape[1:]) < 2:
         raise SnisError("--mosaic is for a raw frame, which is grey and at least 2 x 2; drop it")
     assert damage.pattern
-    return green_lattice(image[0], damage.pattern)[None], green_lattice(known[0], damage.pattern)[None]
+    return split_sites(image, damage.pattern)[[0, 1, 3]], split_sites(known, damage.pattern)[[0, 1, 3]]

@@ -1,9 +1,10 @@
-"""Uneven light on a page, from the level of its paper."""
+"""Uneven light on a page, from the level of its background."""
 
 import numpy as np
 
-from snis_cli.arrays import Bools, Floats
-from snis_cli.damage.surface import Table, as_table, linear_basis, places
+from snis_cli.arrays import Array, Bools, Floats
+from snis_cli.damage.noise import Noise
+from snis_cli.damage.surface import Table, as_table, linear_basis, places, roughness
 from snis_cli.patches import local_mean
 
 # Pixels between knots, and the most knots along a side.
@@ -12,7 +13,7 @@ SPACING, MOST_KNOTS = 11, 17
 SIDE = 256
 # Light that varies by less than this share is even; and none is taken to fall below this share.
 EVEN, DARKEST = 0.1, 0.15
-# A pixel is paper if its neighbours are within this many of their sigmas, plus this share, of the surface.
+# A pixel is blank if its neighbours are within this many of their sigmas, plus this share, of the surface.
 SIGMAS, TOLERANCE = 1.5, 0.025
 # Pixels' worth of weight against a bend in the surface.
 STIFFNESS, ROUNDS = 3.0, 4
@@ -20,9 +21,11 @@ STIFFNESS, ROUNDS = 3.0, 4
 HOT_SHARE = 0.01
 
 
-def find_illumination(plane: Floats, known: Bools) -> Table | None:
+def find_illumination(image: Array, seen: Bools, noise: Noise) -> Table | None:
     """The light as a share of the brightest, with black at 0; None if it is even."""
-    if min(plane.shape) < 4 * SPACING:
+    with np.errstate(invalid="ignore", over="ignore"):
+        plane, known = image.mean(axis=0), seen.min(axis=0)
+    if not known.any() or min(plane.shape) < 4 * SPACING:
         return None
     values, counts = np.where(known, plane, 0).astype(np.float32), known.astype(np.float32)
     values = np.minimum(values, np.quantile(values[::3, ::3], 1 - HOT_SHARE))
@@ -36,14 +39,14 @@ def find_illumination(plane: Floats, known: Bools) -> Table | None:
     )
     nearest = [np.flatnonzero(np.diff(each.argmax(axis=1), prepend=-1)) for each in (down, across)]
     knots = np.maximum.reduceat(np.maximum.reduceat(around, nearest[0]), nearest[1], axis=1)
-    sigma = 1.05 * float(np.quantile(np.abs(values - around)[counts > 0], 0.3)) / 0.385
+    sigma = float(np.sqrt(noise.variance(knots).mean())) * noise.spectra(len(image))[0][0]
     if _is_even(knots, sigma):
         return None
     # The brightest of a cell is too bright, and more so on a slope.
-    paper = around > 0.9 * (down @ knots @ across.T) - sigma
+    blank = around > 0.9 * (down @ knots @ across.T) - sigma
     for _ in range(ROUNDS):
-        knots = _fitted(values, counts * paper, down, across)
-        paper = around > (1 - TOLERANCE) * (down @ knots @ across.T) - SIGMAS * sigma / np.sqrt(8)
+        knots = _fitted(values, counts * blank, down, across)
+        blank = around > (1 - TOLERANCE) * (down @ knots @ across.T) - SIGMAS * sigma / np.sqrt(8)
     if _is_even(knots, sigma):
         return None
     return as_table((knots / np.quantile(knots, 0.9)).clip(DARKEST, 1 / DARKEST), 3)
@@ -60,11 +63,8 @@ def _fitted(values: Floats, weights: Floats, down: Floats, across: Floats) -> Fl
     rows, columns = down.shape[1], across.shape[1]
     pairs = [(each[:, :, None] * each[:, None]).reshape(len(each), -1) for each in (down, across)]
     normal = (pairs[0].T @ weights @ pairs[1]).reshape(rows, rows, columns, columns).swapaxes(1, 2)
-    bends = [(steps := np.diff(np.eye(count), 2, axis=0)).T @ steps for count in (rows, columns)]
-    penalty = (
-        np.kron(bends[0], np.eye(columns)) + np.kron(np.eye(rows), bends[1]) + 1e-6 * np.eye(rows * columns)
+    target = (down.T @ (weights * values) @ across).ravel()
+    normal = normal.reshape(len(target), -1) + STIFFNESS * (
+        roughness(2, rows, columns) + 1e-6 * np.eye(len(target))
     )
-    target = down.T @ (weights * values) @ across
-    return np.linalg.solve(normal.reshape(penalty.shape) + STIFFNESS * penalty, target.ravel()).reshape(
-        rows, columns
-    )
+    return np.linalg.solve(normal, target).reshape(rows, columns)

@@ -69,7 +69,12 @@ def draw_sample(image: Array, known: Bools, side: int, pixels: int) -> Sample:
         values /= unit
     centre = np.median(values[:, 0])
     corners = np.stack(np.divmod(places[:, 0], seen.shape[1]), axis=1)
-    return Sample(without_faults(values.clip(centre - FARTHEST, centre + FARTHEST)), unit, side, (corners + side / 2) / seen.shape)
+    return Sample(
+        without_faults(values.clip(centre - FARTHEST, centre + FARTHEST)),
+        unit,
+        side,
+        (corners + side / 2) / seen.shape,
+    )
 
 
 def without_faults(values: Floats) -> Floats:
@@ -77,7 +82,10 @@ def without_faults(values: Floats) -> Floats:
 
     `values` is (groups, pixels, channels).
     """
-    far, size = FAULT * np.ptp(np.quantile(values[:, :: values.size // 8000 + 1], [0.02, 0.98])), values.shape[1]
+    far, size = (
+        FAULT * np.ptp(np.quantile(values[:, :: values.size // 8000 + 1], [0.02, 0.98])),
+        values.shape[1],
+    )
     if not far or np.ptp(values) < far:
         return values
     few = min(size // 4, 4)
@@ -105,3 +113,12 @@ def _whole_patches(known: Bools, side: int, count: int, rng: np.random.Generator
     places = (corners[:, :1] + down) * known.shape[1] + corners[:, 1:] + across
     whole = places[known.take(places).all(axis=1)]
     return np.asarray(whole[:count]) if len(whole) >= min(ENOUGH_PATCHES, len(places) / 2) else None
+
+
+def tones(groups: Floats, side: int) -> Floats:
+    """Medians of 2 x 2 pixels, which no hot pixel moves; or the pixels, where they are scattered."""
+    if not side:
+        return groups.ravel()
+    squares, even = groups.reshape(-1, side, side), side - side % 2
+    four = np.stack([squares[:, i:even:2, j:even:2].ravel() for i in (0, 1) for j in (0, 1)])
+    return np.asarray((four.sum(axis=0) - four.min(axis=0) - four.max(axis=0)) / 2)

@@ -39,6 +39,12 @@ def log_likelihood_ratio(
     return ratios
 
 
+def log_evidence(patches: Floats, variance: float, prior: Prior, search: Search) -> Floats:
+    """The first term alone, which compares one blur or one noise with another."""
+    degraded = prior.whitened(np.asarray(patches, np.float32))
+    return cached_kde(prior, search, GAUSSIANS)(degraded, variance).log_evidence
+
+
 def bounded_mean(ratios: Floats) -> float:
     """The verdict of many patches, in nats a patch."""
     return float(ratios.clip(-BOUND, BOUND).mean())

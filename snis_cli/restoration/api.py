@@ -35,6 +35,10 @@ class Restored:
     warnings: tuple[str, ...]
     plan: dict[str, Any] = field(default_factory=dict)
     """How the image was treated, as `--json` prints it."""
+    changed: bool = True
+    """False if every pixel came back as it was; `warnings` then says why."""
+    confidence: float | None = None
+    """The chance that an estimated sigma is right within a quarter. None if none was estimated."""
 
 
 def restore(
@@ -86,6 +90,7 @@ def restore(
     ]
     used: list[Prepared] = []
     warnings: list[str] = []
+    changed = False
     for slab in (slab for run in runs for chunk in run.chunks for slab in run.slabs(chunk)):
         planes, masks = zip(*map(select, slab.seen), strict=True)
         audit, part = Audit(), executor.part(len(places) / len(slab.kept))
@@ -97,7 +102,8 @@ def restore(
                 if deviation is not None:
                     deviation[number][block.area] = block.deviation
         used.append(slab.prepared)
-        warnings += slab.prepared.warnings + audit.warnings
+        warnings += slab.prepared.warnings(audit)
+        changed |= audit.changed
     if progress:
         progress(PROGRESS_STEPS, PROGRESS_STEPS)
     shape = (*lengths, *sides, *shape[len(leading) + 2 :])
@@ -107,6 +113,8 @@ def restore(
         used[0].noise,
         tuple(dict.fromkeys(warnings)),
         used[0].plan.as_dict(),
+        changed,
+        used[0].confidence,
     )
 
 

@@ -99,6 +99,11 @@ class Estimate:
     """That of the patches over a pixel, plus their disagreement; infinite where there were none."""
 
     @classmethod
+    def stacked(cls, parts: list["Estimate"]) -> "Estimate":
+        """Their channels, one after another."""
+        return cls(np.concatenate([p.mean for p in parts]), np.concatenate([p.variance for p in parts]))
+
+    @classmethod
     def gathered(
         cls, shape: tuple[int, ...], of_plane: Callable[[tuple[int, ...]], "Estimate"]
     ) -> "Estimate":

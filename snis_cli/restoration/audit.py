@@ -21,6 +21,8 @@ class Audit:
     pixels: int = 0
     removed: float = 0.0
     expected: float = 0.0
+    changed: bool = False
+    """Whether any pixel differs from the input's, once rounded as it was."""
 
     @classmethod
     def of(cls, observation: Observation, restored: Floats) -> "Audit":
@@ -35,7 +37,8 @@ class Audit:
         )
 
     def __add__(self, other: "Audit") -> "Audit":
-        return Audit(self.pixels + other.pixels, self.removed + other.removed, self.expected + other.expected)
+        sums = self.pixels + other.pixels, self.removed + other.removed, self.expected + other.expected
+        return Audit(*sums, self.changed or other.changed)
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -1,6 +1,5 @@
 """An observation with its noise made Gaussian, and independent between planes of colour."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,11 +7,11 @@ import numpy as np
 from snis_cli.arrays import Floats, Ints
 from snis_cli.damage.colour import from_opponent, to_opponent, variance_from_opponent
 from snis_cli.damage.defects import standing_out
+from snis_cli.damage.noise import Noise
 from snis_cli.damage.spectrum import Spectrum
 from snis_cli.damage.stabilise import Anscombe, Stabiliser, stabiliser_for
 from snis_cli.patches import local_mean
 from snis_cli.restoration.assemble import Estimate
-from snis_cli.restoration.interpolate import halved
 from snis_cli.restoration.observation import Observation
 
 # Known pixels are counted in squares of so many pixels a side, about a large patch. Making up for a
@@ -56,23 +55,33 @@ class Gaussianised:
     spikes: Spikes
     noise_map: Floats | None = None
     """(rows, columns), a factor on the sigmas."""
-
-    def halved(self) -> "Gaussianised":
-        spectra, shares = zip(*(spectrum.halved() for spectrum in self.spectra), strict=True)
-        sigmas = [sigma * math.sqrt(share) for sigma, share in zip(self.sigmas, shares, strict=True)]
-        noise_map = None if self.noise_map is None else halved(self.noise_map)
-        return replace(
-            self, planes=halved(self.planes), sigmas=sigmas, spectra=list(spectra), noise_map=noise_map
-        )
+    noise: Noise = Noise()  # noqa: RUF009 (frozen)
 
     def undo(self, estimate: Estimate) -> Estimate:
         """An estimate of `planes` as one of the observation."""
         mean = from_opponent(self.spikes.put_back(estimate.mean))
-        variance = variance_from_opponent(estimate.variance)
+        variance = variance_from_opponent(self._under_true_noise(estimate.variance))
         if self.stabiliser:
             mean = self.stabiliser.inverse(mean)
             variance = variance * self.stabiliser.stretch(mean)
         return Estimate(mean, variance)
+
+    def _under_true_noise(self, variances: Floats) -> Floats:
+        """A filter's error grows about as its sigma does, so the inflation is divided out once."""
+        noise, count = self.noise, len(variances)
+        if not noise.inflation:
+            return variances
+        true, inflated, residuals = (
+            np.array(each, np.float32)[:, None, None, None]
+            for each in (
+                [factor for factor, _ in noise.spectra(count)],
+                [factor for factor, _ in noise.inflated_spectra(count)],
+                noise.residual_shares(count),
+            )
+        )
+        sigmas = true * (self.stabiliser.sigma if self.stabiliser else noise.sigma or 0.0)
+        sigmas = sigmas if self.noise_map is None else sigmas * self.noise_map
+        return np.asarray(variances * (true / inflated) + residuals * sigmas**2)
 
 
 def known_share(observation: Observation) -> Floats:
@@ -80,7 +89,9 @@ def known_share(observation: Observation) -> Floats:
     return 1 - local_mean(observation.missing.mean(axis=0, dtype=np.float32), NEIGHBOURHOOD)
 
 
-def gaussianised(observation: Observation, filled: Floats, strength: float = 1) -> Gaussianised:
+def gaussianised(
+    observation: Observation, filled: Floats, strength: float = 1, colour_strength: float | None = None
+) -> Gaussianised:
     """`filled` stands in for the unknown pixels. The noise is taken to be `strength` times as strong."""
     values, known, noise = observation.values, observation.known, observation.noise
     if not known.all():
@@ -88,13 +99,15 @@ def gaussianised(observation: Observation, filled: Floats, strength: float = 1) 
         values = filled + (values - filled) * known / np.sqrt(
             np.maximum(known_share(observation), FEWEST_KNOWN)
         )
-    stabiliser = stabiliser_for(noise, len(values))
+    stabiliser = stabiliser_for(replace(noise, inflation=None), len(values))
     planes = to_opponent(stabiliser.observed(values) if stabiliser else values)
     factors, spectra = zip(*noise.inflated_spectra(len(planes)), strict=True)
-    sigmas = [
-        strength * factor * (stabiliser.sigma if stabiliser else noise.sigma or 0.0) for factor in factors
-    ]
+    sigma, strengths = (
+        stabiliser.sigma if stabiliser else noise.sigma or 0.0,
+        (strength, colour_strength or strength),
+    )
+    sigmas = [strengths[channel > 0] * factor * sigma for channel, factor in enumerate(factors)]
     # However rare photons are, one of them is no spike.
     least = stabiliser.one_photon if isinstance(stabiliser, Anscombe) else 0.0
     planes, spikes = lift_spikes(planes, [max(sigma, least) for sigma in sigmas])
-    return Gaussianised(planes, sigmas, list(spectra), stabiliser, spikes, observation.noise_map)
+    return Gaussianised(planes, sigmas, list(spectra), stabiliser, spikes, observation.noise_map, noise)

@@ -101,10 +101,6 @@ def learn(
     for teachers, learners in [halves, halves[::-1]] * (rounds - 1):
         index = index_examples(chain(earlier, (tile.example for tile in teachers)), passing, jobs)
         learners.sort(key=lambda tile: repr(tile.noise))
-        for tile in learners:
-            # Shapes that the built-in index does not know can pass for uneven or correlated noise.
-            if tile.noise.curve or tile.noise.field or tile.noise.spectrum:
-                tile.noise = replace(noise, peak=tile.noise.peak, black=tile.noise.black)
         improve(learners, replace(index, left_out=True))
 
     def clustered(patches: int, total: int) -> None:

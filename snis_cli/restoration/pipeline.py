@@ -27,6 +27,11 @@ from snis_cli.restoration.planning.choose import choose
 from snis_cli.restoration.planning.presets import Request
 from snis_cli.restoration.settings import RestoreSettings
 
+# Under this confidence, the noise's sigma is more likely to be off by a quarter than not.
+UNSURE = 0.5
+UNSURE_WARNING = "its noise is hard to tell from its texture; look at a --preview, and try --strength 0.5"
+NOTHING_ASKED = "there was nothing to remove at this noise and strength; give a larger --sigma or --strength"
+
 
 @dataclass(frozen=True)
 class RestoredBlock:
@@ -57,9 +62,17 @@ class Prepared:
         return blocks_under(self.damage.operator, self.shape)
 
     @property
-    def warnings(self) -> tuple[str, ...]:
-        """To these belong those of the sum of the blocks' audits."""
-        return self.damage.warnings + self.plan.examples.warnings
+    def confidence(self) -> float | None:
+        return self.damage.estimate.confidence if self.damage.estimate else None
+
+    def warnings(self, audit: Audit) -> tuple[str, ...]:
+        """`audit` is the sum of the blocks'."""
+        said, estimate = self.damage.warnings + self.plan.examples.warnings, self.damage.estimate
+        if not audit.changed:
+            blind = estimate.why_none if estimate and not self.plan.passes else ""
+            return (*said, f"unchanged: {blind or NOTHING_ASKED}")
+        unsure = self.noise.kind != "none" and (self.confidence or 1) < UNSURE
+        return said + (UNSURE_WARNING,) * unsure + audit.warnings
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -90,6 +103,10 @@ class Prepared:
         mean, deviation = deliver(estimate, window, self.damage, None if changed else observation.known)
         audited = changed and only_noise and self.plan.is_audited
         audit = Audit.of(observation, estimate.mean) if audited else Audit()
+        rounded = mean if window.values.dtype.kind == "f" else mean.round()
+        audit = replace(
+            audit, changed=operator.factor > 1 or not np.array_equal(rounded, window.values, equal_nan=True)
+        )
 
         def plane(values: Floats, number: int) -> Floats:
             inner = np.moveaxis(values[:, number], 0, 2)[block.inner]

@@ -121,35 +121,32 @@ class Denoise:
     """Whether the estimate so far stands wherever many pixels are missing."""
     colours: str = "opponent"
     """Or `separate`, for channels that show different things."""
-    coarse_groupings: tuple[Grouping, ...] = ()
-    """With these the halved image is restored too, for spatially correlated noise."""
+    blotches: float = 0.0
+    """Under correlated noise, the share of its amplitude that a last guided filter takes for blotches."""
     binning: int = 0
     """How often the image is halved first, so that a pixel holds about one photon."""
     across_planes: tuple[Grouping, ...] = ()
     """With these the planes of a slab then inform each other."""
     strength: float = 1.0
-    """The factor on the noise that the filters assume."""
+    colour_strength: float = 1.0
+    """The factors on the noise that the filters assume."""
     detail_gains: tuple[float, ...] = ()
     """For the first layouts, the factor on what the examples know beyond their clusters' Gaussians."""
+    coarse_groupings: tuple[()] = field(default=(), init=False)
+    """A key of `--json` that no plan fills."""
 
     def within(self, side: int) -> "Denoise":
         """Less the halvings for which a block with this shorter side has no room."""
         largest, binning = max(each.size for each in (*self.layouts, self.colour_layout)), 0
         while binning < self.binning and side >= 2 * largest:
             binning, side = binning + 1, (side + 1) // 2
-        coarse = self.coarse_groupings if side >= 2 * self.colour_layout.size else ()
-        return replace(self, binning=binning, coarse_groupings=coarse)
-
-    @property
-    def at_half_size(self) -> "Denoise":
-        layouts, groupings = self.layouts[:1], self.coarse_groupings
-        return replace(self, layouts=layouts, groupings=groupings, examples_share=0, detail_gains=())
+        return replace(self, binning=binning)
 
     def sweeps(self, channels: int, planes: int) -> int:
         parts = channels if self.colours == "separate" else 1
         pilots = len(self.layouts) + 2 * len(self.detail_gains) + channels // parts - 1
         each = pilots * planes + len(self.groupings)
-        return parts * (each * (1 + bool(self.coarse_groupings)) + len(self.across_planes))
+        return parts * (each + len(self.across_planes))
 
 
 @dataclass(frozen=True)
@@ -200,10 +197,11 @@ class KeepFlux:
 
 @dataclass(frozen=True)
 class KeepGrain:
-    """Put back this share of what was removed."""
+    """Put back these shares of what was removed, from the brightness and from the colour differences."""
 
     kind: str = field(default="keep grain", init=False)
     share: float
+    colour_share: float
 
 
 Pass = ExactLikelihood | Denoise | Deconvolve | Regress | KeepFlux | KeepGrain
@@ -223,7 +221,7 @@ class Plan:
 
     @property
     def removes_noise(self) -> bool:
-        return bool(self.passes) and self.passes[-1] != KeepGrain(1.0)
+        return bool(self.passes) and self.passes[-1] != KeepGrain(1.0, 1.0)
 
     @property
     def is_audited(self) -> bool:

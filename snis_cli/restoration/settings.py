@@ -21,6 +21,7 @@ _RANGES = {
     "samples": (1, 10**7),
     "iterations": (1, 1000),
     "strength": (0, 4),
+    "colour_strength": (0, 4),
     "upscale": (1, 8),
 }
 
@@ -58,6 +59,8 @@ class RestoreSettings:
     """The output has this many times the sides."""
     planes: str = "auto"
     """Whether the planes of a stack inform each other: `together`, `apart`, or `auto`."""
+    colour_strength: float | None = None
+    """`strength` for the colour differences alone; by default the same."""
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -68,7 +71,9 @@ class RestoreSettings:
         for name, (low, high) in _RANGES.items():
             value = getattr(self, name)
             if value is not None and not low <= value <= high:
-                raise SettingsError(f"--{name} {value} is out of range; give {low} to {high}")
+                raise SettingsError(
+                    f"--{name.replace('_', '-')} {value} is out of range; give {low} to {high}"
+                )
         if not Operator.of(self.blur, None, self.upscale).is_identity and self.method != "guided":
             raise SettingsError(f"--method {self.method} undoes only noise; drop it, or --blur and --upscale")
         if self.method != "paper" and (self.probes or self.iterations):

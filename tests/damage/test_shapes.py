@@ -8,7 +8,7 @@ from scipy import ndimage, signal
 
 from snis_cli import Noise
 from snis_cli.bayer.patterns import PATTERNS
-from snis_cli.bayer.sites import green_lattice, join_sites, split_sites
+from snis_cli.bayer.sites import join_sites, split_sites
 from snis_cli.damage.defects import opened
 from snis_cli.damage.spectrum import Rolloff, Spectrum
 from snis_cli.damage.stabilise import Integral
@@ -26,7 +26,7 @@ def test_a_rolloff_is_butterworths_filter():
     np.testing.assert_allclose(ROLLOFF.power(np.zeros(1), frequencies)[0], 0.2 + 0.8 * np.abs(response) ** 2)
 
 
-def test_whitening_and_halving_do_to_simulated_noise_what_they_say():
+def test_whitening_does_to_simulated_noise_what_it_says():
     spectrum = Spectrum(rolloff=ROLLOFF)
     noise = errors(Noise(sigma=1, spectrum=[(1, *ROLLOFF)]), np.zeros((512, 512)))
     assert noise.var() == pytest.approx(1, abs=0.02)
@@ -35,11 +35,6 @@ def test_whitening_and_halving_do_to_simulated_noise_what_they_say():
     np.testing.assert_allclose(np.cov((patches @ spectrum.whitening(4).forward).T), np.eye(16), atol=0.04)
     white = spectrum.filtered(noise, -0.5)
     assert (white.var(), np.mean(white[:, 1:] * white[:, :-1])) == pytest.approx((1, 0), abs=0.02)
-    halved, (coarse, share) = noise.reshape(256, 2, 256, 2).mean(axis=(1, 3)), spectrum.halved()
-    assert halved.var() == pytest.approx(share, rel=0.03)
-    assert np.mean(halved[:, 1:] * halved[:, :-1]) / share == pytest.approx(
-        coarse.autocorrelation[0, 1], abs=0.02
-    )
 
 
 def test_a_field_and_a_curve_for_each_channel_scale_the_noise():
@@ -68,8 +63,6 @@ def test_a_mosaic_splits_by_colour_and_joins_again(pattern, height, width):
     sites = split_sites(frame[None], pattern)
     assert [np.unique(site // 1000).tolist() for site in sites] == [[0], [1], [1], [2]]
     assert np.array_equal(join_sites(sites, pattern)[0, :height, :width], frame)
-    greens = green_lattice(frame, pattern)
-    assert sorted(greens[greens > 0]) == sorted(frame[colours == 1])
 
 
 def test_opening_is_scipys_away_from_the_border():

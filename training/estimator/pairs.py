@@ -18,7 +18,7 @@ def draw_pair(scenes, side):
     sensor = pick(
         rng,
         {"gaussian": 22, "faint": 12, "grainy": 20, "photons": 15, "speckle": 1.5, "enlarged": 4}
-        | {"developed": 6, "camera": 12, "noiseless": 8, "jpeg": 5},
+        | {"developed": 6, "camera": 12, "noiseless": 8, "jpeg": 5, "raw": 5},
     )
     kinds = {"photograph": 36, "texture": 18, "soft": 8, "print": 13, "ridges": 9, "specimen": 6, "shapes": 6}
     kinds |= {
@@ -30,10 +30,13 @@ def draw_pair(scenes, side):
         "photons": {"specimen": 50, "print": 28},
         "noiseless": {"texture": 35, "halftone": 5, "shapes": 14},
         "jpeg": {"photograph": 60},
+        "raw": {"photograph": 70, "texture": 30},
     }.get(sensor, {})
     kind = pick(rng, kinds)
-    clean = scenes.varied(getattr(scenes, kind)(side + MARGIN))
-    colour = sensor in ("developed", "camera") or rng.random() < (0.42 if kind in ("photograph", "texture", "soft") else 0.15)
+    clean = scenes.varied(getattr(scenes, kind)((side + MARGIN) * (2 if sensor == "raw" else 1)))
+    colour = sensor in ("developed", "camera", "raw") or rng.random() < (
+        0.42 if kind in ("photograph", "texture", "soft") else 0.15
+    )
     if not colour:
         clean = (clean @ LUMA)[..., None].clip(0, 1)
     elif sensor == "gaussian" and rng.random() < 0.12:  # Stains that show different things.
@@ -49,13 +52,23 @@ def draw_pair(scenes, side):
     exposure = _stored(rng, exposure, sensor, kind)
     top, left = rng.integers(MARGIN, size=2)
     arrays = {name: getattr(exposure, name) for name in ("clean", "observed", "variance")}
-    cut = {name: each[top : top + side, left : left + side] for name, each in arrays.items() if each is not None}
+    cut = {
+        name: each[top : top + side, left : left + side] for name, each in arrays.items() if each is not None
+    }
     return replace(exposure, **cut), kind, sensor
 
 
 def _stored(rng, exposure, sensor, kind):
     """In floats, in 8 bits, or as a JPEG."""
-    in_floats = {"gaussian": 0.45, "grainy": 0.45, "faint": 0.25, "photons": 0.65, "speckle": 0.7, "noiseless": 0.15}
+    in_floats = {
+        "gaussian": 0.45,
+        "grainy": 0.45,
+        "faint": 0.25,
+        "photons": 0.65,
+        "speckle": 0.7,
+        "noiseless": 0.15,
+        "raw": 1,
+    }
     if rng.random() < in_floats.get(sensor, 0.03 * (sensor != "jpeg")):
         return exposure
     exposure = sensors.in_bytes(exposure)

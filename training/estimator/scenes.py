@@ -1,4 +1,4 @@
-"""Clean pictures for the simulated sensors: crops of free photographs, and drawn ones. Values run from 0 to 1."""
+"""Clean pictures for the simulated sensors: crops of free photographs, and drawn ones. From 0 to 1."""
 
 import string
 from pathlib import Path
@@ -44,7 +44,9 @@ def frequencies(side):
 
 def with_spectrum(noise, power):
     """Periodic, and of unit deviation."""
-    shaped = np.fft.irfft2(np.fft.rfft2(noise, axes=(0, 1)) * np.sqrt(power)[..., None], noise.shape[:2], (0, 1))
+    shaped = np.fft.irfft2(
+        np.fft.rfft2(noise, axes=(0, 1)) * np.sqrt(power)[..., None], noise.shape[:2], (0, 1)
+    )
     return (shaped / (shaped.std() + 1e-12)).astype(F32)
 
 
@@ -55,9 +57,13 @@ class Scenes:
         self.rng, self.fonts = rng, fonts
         # Slow to draw, so each serves many crops, and is replaced now and then.
         self.stock = {self._page: [], self._leaves: []}
-        busy = [(self._busyness(p[i : i + 96, j : j + 96]), p[i : i + 96, j : j + 96])
-                for p in self.photographs for i in range(0, len(p) - 95, 48) for j in range(0, len(p) - 95, 48)]  # fmt: skip
-        self.busy_crops = [crop for _, crop in sorted(busy, key=lambda each: -each[0])[: len(busy) // 5]]
+        crops = [
+            picture[top : top + 96, left : left + 96]
+            for picture in self.photographs
+            for top in range(0, picture.shape[0] - 95, 48)
+            for left in range(0, picture.shape[1] - 95, 48)
+        ]
+        self.busy_crops = sorted(crops, key=self._busyness, reverse=True)[: len(crops) // 5]
 
     @staticmethod
     def _busyness(crop):
@@ -98,7 +104,9 @@ class Scenes:
         rng = self.rng
         kind = pick(rng, {"crops": 5, "leaves": 3, "relief": 2, "product": 2})
         if kind == "relief":
-            scene = blurred(self.photograph(side), 2) * np.exp(self._relief(side) * F32(log_uniform(rng, 0.05, 0.5)))
+            scene = blurred(self.photograph(side), 2) * np.exp(
+                self._relief(side) * F32(log_uniform(rng, 0.05, 0.5))
+            )
         elif kind == "leaves":
             leaves = self._crop(self._stocked(self._leaves), side, log_uniform(rng, 0.3, 1))
             contrast = F32(log_uniform(rng, 0.25, 1.4)) * np.exp(0.25 * undulation(rng, side))
@@ -129,10 +137,14 @@ class Scenes:
         rng = self.rng
         down, across = frequencies(side)
         radii = np.hypot(down, across * F32(log_uniform(rng, 0.4, 2.5)))
-        height = with_spectrum(white_noise(rng, side), (radii + rng.uniform(0.02, 0.15)) ** -rng.uniform(1.5, 4))
+        height = with_spectrum(
+            white_noise(rng, side), (radii + rng.uniform(0.02, 0.15)) ** -rng.uniform(1.5, 4)
+        )
         height = pick(rng, {np.abs: 1, np.tanh: 1, np.square: 1, np.positive: 1})(height)
         lit = height - F32(rng.uniform(0.3, 1)) * np.roll(height, (1, rng.integers(-1, 2)), (0, 1))
-        lit = (lit - lit.mean()) * np.exp(F32(rng.uniform(0.25, 0.6)) * undulation(rng, side, side // rng.integers(4, 16)))
+        lit = (lit - lit.mean()) * np.exp(
+            F32(rng.uniform(0.25, 0.6)) * undulation(rng, side, side // rng.integers(4, 16))
+        )
         return (lit / lit.std()).clip(-4, 3)
 
     def _leaves(self):
@@ -146,8 +158,12 @@ class Scenes:
         flow = undulation(rng, side, 4)[..., 0][tuple(starts.astype(int).T)] * rng.uniform(0, 1.2)
         angles = rng.uniform(0, np.pi) + flow + rng.normal(0, log_uniform(rng, 0.1, 3), count)
         ends = starts + (widths * length * np.array([np.cos(angles), np.sin(angles)])).T
-        colours = 128 + 45 * (rng.normal(size=(count, 1)) + log_uniform(rng, 0.02, 0.5) * rng.normal(size=(count, 3)))
-        for start, end, width, colour in zip(starts.astype(int).tolist(), ends.astype(int).tolist(), widths, colours.tolist(), strict=True):
+        colours = 128 + 45 * (
+            rng.normal(size=(count, 1)) + log_uniform(rng, 0.02, 0.5) * rng.normal(size=(count, 3))
+        )
+        for start, end, width, colour in zip(
+            starts.astype(int).tolist(), ends.astype(int).tolist(), widths, colours.tolist(), strict=True
+        ):
             cv2.line(canvas, start, end, colour, round(width))
         return cv2.GaussianBlur(canvas, (0, 0), rng.uniform(0.4, 1.2))
 
@@ -169,12 +185,16 @@ class Scenes:
     def _inked(self, ink):
         rng = self.rng
         dark, light = (rng.uniform(*ends) + rng.normal(0, 0.04, 3) for ends in ((-0.3, 0.35), (0.65, 1.35)))
-        ground, mark = (each.clip(0, 1).astype(F32) for each in ((light, dark) if rng.random() < 0.8 else (dark, light)))
+        ground, mark = (
+            each.clip(0, 1).astype(F32) for each in ((light, dark) if rng.random() < 0.8 else (dark, light))
+        )
         return ground + ink * (mark - ground)
 
     def print(self, side):
         rng = self.rng
-        ink = self._crop(self._stocked(self._page), side, pick(rng, {1: 4, rng.uniform(1, 2.5): 1})).clip(0, 1)
+        ink = self._crop(self._stocked(self._page), side, pick(rng, {1: 4, rng.uniform(1, 2.5): 1})).clip(
+            0, 1
+        )
         scene = self._inked(blurred(ink, log_uniform(rng, 0.3, 2)) if rng.random() < 0.3 else ink)
         return scene * (1 - 0.2 * np.abs(undulation(rng, side, 2))) if rng.random() < 0.2 else scene
 
@@ -183,11 +203,15 @@ class Scenes:
         rng = self.rng
         rows, columns = np.indices((side, side, 1), F32)[:2]
         centre, period = rng.uniform(-side, 2 * side, 2).astype(F32), log_uniform(rng, 3.5, 14)
-        phase = (np.hypot(rows - centre[0], columns - centre[1]) + undulation(rng, side) * F32(rng.uniform(1, 10))) * F32(2 * np.pi / period)
+        phase = (
+            np.hypot(rows - centre[0], columns - centre[1]) + undulation(rng, side) * F32(rng.uniform(1, 10))
+        ) * F32(2 * np.pi / period)
         for row, column in rng.uniform(0, side, (rng.integers(8), 2)).astype(F32):
             phase += np.arctan2(rows - row, columns - column) * F32(rng.choice([-1, 1]))
         rough = blurred(white_noise(rng, side), rng.uniform(0.8, 2.2))
-        wave = np.sin(phase) * np.exp(0.3 * undulation(rng, side, 8)) + rough * F32(rng.uniform(0, 0.6) / rough.std())
+        wave = np.sin(phase) * np.exp(0.3 * undulation(rng, side, 8)) + rough * F32(
+            rng.uniform(0, 0.6) / rough.std()
+        )
         wave += undulation(rng, side, 5) * F32(rng.uniform(0, 0.6)) + F32(rng.normal(0, 0.3))
         ink = 0.5 + 0.5 * np.tanh(wave * F32(log_uniform(rng, 0.4, 3)))
         if rng.random() < 0.4:
@@ -202,11 +226,17 @@ class Scenes:
         light = np.zeros((side, side, 1), F32)
         if kind == "beads":
             count = int(log_uniform(rng, 3, 150))
-            light[(*rng.integers(side, size=(2, count)), 0)] = np.exp(rng.normal(0, rng.uniform(0.2, 1.2), count))
+            light[(*rng.integers(side, size=(2, count)), 0)] = np.exp(
+                rng.normal(0, rng.uniform(0.2, 1.2), count)
+            )
         elif kind == "fibres":
             for _ in range(int(log_uniform(rng, 3, 90))):
-                path = rng.uniform(0, side, 2) + np.cumsum(rng.normal(0, 12, 2) + rng.normal(0, 4, (8, 2)), axis=0)
-                light += cv2.polylines(np.zeros_like(light), [path.astype(np.int32)], False, rng.uniform(0.2, 1))
+                path = rng.uniform(0, side, 2) + np.cumsum(
+                    rng.normal(0, 12, 2) + rng.normal(0, 4, (8, 2)), axis=0
+                )
+                light += cv2.polylines(
+                    np.zeros_like(light), [path.astype(np.int32)], False, rng.uniform(0.2, 1)
+                )
         else:
             light = self.texture(side).mean(axis=2, keepdims=True).clip(0) ** F32(rng.uniform(1, 3))
             light *= (rng.uniform(0, 1.5) + 2 * undulation(rng, side, 5)).clip(0, 1)
@@ -226,8 +256,13 @@ class Scenes:
             return self._inked(0.5 + clouds * F32(rng.uniform(0.12, 0.25)))
         canvas = np.full((side, side, 3), rng.random(3), F32)
         for _ in range(int(log_uniform(rng, 0.5, 50))):
-            (start, end), colour = rng.integers(side, size=(2, 2)).tolist(), (rng.random() + rng.normal(0, 0.15, 3)).tolist()
-            pick(rng, {cv2.rectangle: 1, cv2.line: 1})(canvas, start, end, colour, int(log_uniform(rng, 1, 40)))
+            (start, end), colour = (
+                rng.integers(side, size=(2, 2)).tolist(),
+                (rng.random() + rng.normal(0, 0.15, 3)).tolist(),
+            )
+            pick(rng, {cv2.rectangle: 1, cv2.line: 1})(
+                canvas, start, end, colour, int(log_uniform(rng, 1, 40))
+            )
         canvas += undulation(rng, side, rng.integers(2, 7)) * F32(max(rng.uniform(-0.05, 0.1), 0))
         return blurred(canvas, rng.uniform(0.3, 1)) if rng.random() < 0.5 else canvas
 

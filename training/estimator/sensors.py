@@ -45,31 +45,46 @@ def _power(rng, side):
     down, across = frequencies(side)
     radii, kind = np.hypot(down, across), pick(rng, {"rolloff": 4.5, "grain": 3, "streaks": 1.8, "lags": 1.5})
     if kind == "rolloff":
-        return log_uniform(rng, 0.003, 0.15) + 1 / (1 + (radii / rng.uniform(0.14, 0.42)) ** rng.uniform(3, 8)), True
+        return log_uniform(rng, 0.003, 0.15) + 1 / (
+            1 + (radii / rng.uniform(0.14, 0.42)) ** rng.uniform(3, 8)
+        ), True
     if kind == "grain":
         power = np.exp(-((2 * np.pi * log_uniform(rng, 0.35, 1.15) * radii) ** 2))
         # Filtered back-projection, like sharpening, weakens the lowest frequencies.
         return power * (radii + 0.02) if rng.random() < 0.15 else power, True
     if kind == "lags":
-        x, y = rng.uniform(-0.1, 0.5, 2) * [1, rng.random() < 0.5] if rng.random() < 0.6 else [rng.uniform(0.1, 0.5)] * 2
+        x, y = (
+            rng.uniform(-0.1, 0.5, 2) * [1, rng.random() < 0.5]
+            if rng.random() < 0.6
+            else [rng.uniform(0.1, 0.5)] * 2
+        )
         return (1 + 2 * x * np.cos(2 * np.pi * across)) * (1 + 2 * y * np.cos(2 * np.pi * down)), False
     angle = pick(rng, {0: 1, np.pi / 2: 1, rng.uniform(0, np.pi): 2})
-    along, athwart = across * np.cos(angle) + down * np.sin(angle), down * np.cos(angle) - across * np.sin(angle)
-    power = np.exp(-((2 * np.pi) ** 2) * ((log_uniform(rng, 1, 4) * along) ** 2 + (rng.uniform(0, 0.6) * athwart) ** 2))
+    along, athwart = (
+        across * np.cos(angle) + down * np.sin(angle),
+        down * np.cos(angle) - across * np.sin(angle),
+    )
+    power = np.exp(
+        -((2 * np.pi) ** 2) * ((log_uniform(rng, 1, 4) * along) ** 2 + (rng.uniform(0, 0.6) * athwart) ** 2)
+    )
     power *= np.abs(np.sin(np.pi * athwart)) ** pick(rng, {0: 2, 1: 1, 2: 1})
     return power + power.mean() * pick(rng, {0: 1, log_uniform(rng, 0.01, 0.5): 1}), False
 
 
 def _field(rng, side):
     """Of the noise's deviation: vignetting, a slope, or two parts that were exposed differently."""
-    rows, columns = np.indices((side, side, 1), F32)[:2] / side - rng.uniform(0.2, 0.8, (2, 1, 1, 1)).astype(F32)
+    rows, columns = np.indices((side, side, 1), F32)[:2] / side - rng.uniform(0.2, 0.8, (2, 1, 1, 1)).astype(
+        F32
+    )
     kind = pick(rng, {"vignette": 3, "smooth": 2, "parts": 1.5})
     if kind == "vignette":
         field = 1 + F32(rng.uniform(1, 6)) * (rows**2 + columns**2)
     elif kind == "smooth":
         field = np.exp(F32(rng.uniform(0.2, 0.45)) * undulation(rng, side, rng.integers(2, 4)))
     else:
-        field = np.where((rows, columns)[rng.integers(2)] > 0, F32(log_uniform(rng, 1.5, 5)) ** rng.choice([-1, 1]), 1)
+        field = np.where(
+            (rows, columns)[rng.integers(2)] > 0, F32(log_uniform(rng, 1.5, 5)) ** rng.choice([-1, 1]), 1
+        )
     return (field / np.sqrt(np.mean(field**2))).astype(F32)
 
 
@@ -77,7 +92,15 @@ def gaussian(rng, clean, sigma=None, correlated=0.0):
     """Any noise of the product's own model. `correlated` is the chance of a spectrum."""
     side, channels, traits = len(clean), clean.shape[2], set(PLAIN)
     noise, shaped = white_noise(rng, side, channels), rng.random() < correlated
-    sigma = sigma or (log_uniform(rng, 4, 40) if shaped else pick(rng, {log_uniform(rng, 1.5, 20): 1, rng.uniform(8, 75): 1})) / 255
+    sigma = (
+        sigma
+        or (
+            log_uniform(rng, 4, 40)
+            if shaped
+            else pick(rng, {log_uniform(rng, 1.5, 20): 1, rng.uniform(8, 75): 1})
+        )
+        / 255
+    )
     scale = np.full_like(clean, sigma)
     if channels > 1 and rng.random() < (0.65 if shaped else 0.15):
         shared = pick(rng, {1: 1, rng.uniform(0.15, 1): 1})
@@ -117,10 +140,19 @@ def photons(rng, clean, peak=None, read=None):
         spill, both = rng.uniform(0.08, 0.4), rng.random() < 0.5
         taps = np.array([spill / 2, 1, spill / 2], F32) / F32(np.hypot(1, spill / 2**0.5))
         noise = cv2.sepFilter2D(noise, -1, taps, taps if both else np.ones(1, F32)).reshape(clean.shape)
-        return Exposure(clean, clean + noise, traits - ({"white"} if both else {"white", "isotropic"}), variance)
+        return Exposure(
+            clean, clean + noise, traits - ({"white"} if both else {"white", "isotropic"}), variance
+        )
     if read:
         return Exposure(clean, clean + noise, traits, variance)
     return Exposure(clean, counts / F32(peak), traits, variance, 1 / peak)
+
+
+def raw(rng, clean):
+    """The red, one green and the blue sites of a mosaic, which has twice their sides."""
+    sites = np.dstack([clean[::2, ::2, 0], clean[::2, 1::2, 1], clean[1::2, 1::2, 2]])
+    light = sites ** F32(2.2) * np.array([rng.uniform(0.35, 1), 1, rng.uniform(0.35, 1)], F32)
+    return photons(rng, light, log_uniform(rng, 20, 3000), log_uniform(rng, 0.3, 5))
 
 
 def speckle(rng, clean):
@@ -132,7 +164,10 @@ def speckle(rng, clean):
 def enlarged(rng, clean):
     """Noise first, and then more pixels."""
     side = len(clean)
-    factor, how = pick(rng, {(2, cv2.INTER_NEAREST): 2, (2, cv2.INTER_CUBIC): 1, (rng.uniform(1.2, 3), rng.integers(1, 3)): 2})
+    factor, how = pick(
+        rng,
+        {(2, cv2.INTER_NEAREST): 2, (2, cv2.INTER_CUBIC): 1, (rng.uniform(1.2, 3), rng.integers(1, 3)): 2},
+    )
     small = gaussian(rng, resized(clean, int(side / factor)), log_uniform(rng, 4, 30) / 255)
     clean, observed = (resized(each, side, int(how)) for each in (small.clean, small.observed))
     return Exposure(clean, observed, small.traits - {"white"} - ({"isotropic"} if how == 0 else set()))
@@ -166,13 +201,21 @@ def developed(rng, clean, shot=None, mosaic=0.85):
     light = ((clean + toe) / (1 + toe)) ** gamma
     black = (toe / (1 + toe)) ** gamma
     balance = np.array([rng.uniform(1.4, 2.5), 1, rng.uniform(1.4, 2.5)], F32)
-    variance = F32(shot) * ((light - black).clip(0) / balance + F32(log_uniform(rng, 0.3, 12) * shot + log_uniform(rng, 1e-4, 1e-2)))
+    variance = F32(shot) * (
+        (light - black).clip(0) / balance
+        + F32(log_uniform(rng, 0.3, 12) * shot + log_uniform(rng, 1e-4, 1e-2))
+    )
     if rng.random() < mosaic:
         matrix = np.eye(3) + rng.uniform(0.03, 0.35) * (3 * np.eye(3) - 1) + rng.normal(0, 0.04, (3, 3))
-        noise = _demosaiced(rng, np.sqrt(variance)) @ (matrix / matrix.sum(1, keepdims=True) * balance).T.astype(F32)
+        noise = _demosaiced(rng, np.sqrt(variance)) @ (
+            matrix / matrix.sum(1, keepdims=True) * balance
+        ).T.astype(F32)
         traits = UNRULY | {"stationary"}
     else:
-        noise, traits = np.sqrt(variance) * balance * white_noise(rng, len(clean), 3), PLAIN - {"constant", "equal"}
+        noise, traits = (
+            np.sqrt(variance) * balance * white_noise(rng, len(clean), 3),
+            PLAIN - {"constant", "equal"},
+        )
     observed = (light + noise).clip(black, 1) ** (1 / gamma) * (1 + toe) - toe
     return Exposure(clean, observed, frozenset(traits))
 

@@ -35,7 +35,7 @@ def band_means(side):
 
 
 def spectra_of(error):
-    """(3, knots): of the opponent planes, so that white noise in independent channels has 1 everywhere."""
+    """(3, knots), by opponent plane. White noise in independent channels has 1 everywhere."""
     side = error.shape[1]
     taper = np.minimum(np.hanning(side + 2)[1:-1] * 4, 1).astype(F32)
     planes = to_opponent(error - error.mean(axis=(1, 2), keepdims=True)).astype(F32) * np.outer(taper, taper)
@@ -44,13 +44,15 @@ def spectra_of(error):
 
 
 def shares_present(exposure):
-    """E[error * observed] / E[error^2], in brightness and colour: 1 for added noise, and 0 for lost detail."""
+    """E[error * observed] / E[error^2], in brightness and colour: 1 for added noise, 0 for lost detail."""
     error, observed = (
         to_opponent(np.moveaxis(each - blurred(each, 1.2), 2, 0))
         for each in (exposure.observed - exposure.clean, exposure.observed)
     )
     parts = [slice(1), slice(len(error) > 1, None)]
-    return [np.clip(np.sum(error[at] * observed[at]) / (np.sum(error[at] ** 2) + 1e-9), 0, 1.2) for at in parts]
+    return [
+        np.clip(np.sum(error[at] * observed[at]) / (np.sum(error[at] ** 2) + 1e-9), 0, 1.2) for at in parts
+    ]
 
 
 def example(scenes):
@@ -108,8 +110,11 @@ def main():
     for shard in range(args.shards[0], args.shards[1] + 1):
         scenes = scenes_for(args, shard)
         examples = [example(scenes) for _ in range(SHARD)]
-        columns = {name: np.array([each[name] for each in examples], str if name == "name" else np.float16) for name in examples[0]}
-        np.savez(args.work / "partial-{shard}.npz".format(shard=shard), **columns)
+        columns = {
+            name: np.array([each[name] for each in examples], str if name == "name" else np.float16)
+            for name in examples[0]
+        }
+        np.savez(args.work / f"partial-{shard}.npz", **columns)
         (args.work / f"partial-{shard}.npz").rename(args.work / f"shard-{shard:03}.npz")
 
 

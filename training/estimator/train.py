@@ -66,9 +66,11 @@ def initial_weights(per_cell, per_image):
 
 
 def _spectrum_matrices():
-    """From a table's logarithms to those of a grid of frequencies; and from their power to the stored bands."""
+    """From a table's logarithms to a grid of frequencies; and from their power to the stored bands."""
     knots, weights = polar_knots(np.fft.fftfreq(GRID), np.fft.rfftfreq(GRID))
-    spread = (np.eye(len(RINGS) * DIRECTIONS)[knots] * weights[..., None]).sum(axis=0).reshape(knots[0].size, -1)
+    spread = (
+        (np.eye(len(RINGS) * DIRECTIONS)[knots] * weights[..., None]).sum(axis=0).reshape(knots[0].size, -1)
+    )
     return torch.tensor(spread.T).float(), torch.tensor(band_means(GRID))
 
 
@@ -80,9 +82,9 @@ RING_WEIGHTS = torch.tensor([0.0, 0.6, 1, 1, 1, 1, 1])[:, None]
 def laplace(errors, log_scales):
     """Absolute errors, which count more where they can be small; and the likelihood of their scale."""
     scales = log_scales.exp() + 0.02
-    return functional.smooth_l1_loss(errors, 0 * errors, reduction="none", beta=0.04) / scales.detach().sqrt() * 0.5 + 0.1 * (
-        errors.detach().abs() / scales + scales.log()
-    )
+    return functional.smooth_l1_loss(
+        errors, 0 * errors, reduction="none", beta=0.04
+    ) / scales.detach().sqrt() * 0.5 + 0.1 * (errors.detach().abs() / scales + scales.log())
 
 
 def losses(network, batch):
@@ -105,7 +107,9 @@ def losses(network, batch):
     bands = (table.flatten(2).clamp(max=8) @ SPREAD).exp() @ BANDS
     found, wanted = ((each.view(table.shape) + FAINT) for each in (bands, batch["spectra"]))
     by_band = functional.smooth_l1_loss(found.log(), wanted.log(), reduction="none", beta=0.5) * RING_WEIGHTS
-    by_ring = (found.mean(-1).log() - wanted.mean(-1).log()).abs() * (RING_WEIGHTS[:, 0] + 0.3 * (RING_WEIGHTS[:, 0] == 0))
+    by_ring = (found.mean(-1).log() - wanted.mean(-1).log()).abs() * (
+        RING_WEIGHTS[:, 0] + 0.3 * (RING_WEIGHTS[:, 0] == 0)
+    )
     smooth = 0.02 * spectra[..., 1:].abs().mean((2, 3)) + 0.05 * spectra[:, :, 0, 1:].abs().mean(2)
     wrong = functional.binary_cross_entropy_with_logits(traits, batch["traits"], reduction="none")
     # A few bright beads decide a gain, so cells unlike the others count for more.
@@ -137,7 +141,9 @@ class Optimiser:
     def __init__(self, weights):
         self.groups, rest = {}, []
         for each in weights.values():
-            (self.groups.setdefault(each.shape, []) if each.dim() == 2 and min(each.shape) > 20 else rest).append(each)
+            (
+                self.groups.setdefault(each.shape, []) if each.dim() == 2 and min(each.shape) > 20 else rest
+            ).append(each)
         self.momenta = {shape: torch.zeros(len(group), *shape) for shape, group in self.groups.items()}
         self.adam = torch.optim.Adam(rest, betas=(0.9, 0.98), fused=True)
 
@@ -154,17 +160,26 @@ class Optimiser:
 
 def load(path):
     with np.load(path) as shard:
-        return {name: shard[name] if name == "name" else torch.from_numpy(shard[name]) for name in shard.files}
+        return {
+            name: shard[name] if name == "name" else torch.from_numpy(shard[name]) for name in shard.files
+        }
 
 
 def batch_of(shards, rng):
     """From several shards, since each had its own stock of pages and leaves."""
-    parts = [(shards[at], torch.from_numpy(rng.integers(len(shards[at]["name"]), size=BATCH // 4))) for at in rng.integers(len(shards), size=4)]
-    batch = {name: torch.cat([shard[name][rows] for shard, rows in parts]) for name in shards[0] if name != "name"}
+    parts = [
+        (shards[at], torch.from_numpy(rng.integers(len(shards[at]["name"]), size=BATCH // 4)))
+        for at in rng.integers(len(shards), size=4)
+    ]
+    batch = {
+        name: torch.cat([shard[name][rows] for shard, rows in parts]) for name in shards[0] if name != "name"
+    }
     # Other cells and a little noise each time, so that the pictures are not learnt by heart.
     some = torch.from_numpy(rng.permutation(CELLS)[: rng.choice(SEEN_CELLS)])
     batch = {name: (each[:, some] if name in BY_CELL else each).float() for name, each in batch.items()}
-    return batch | {"image": batch["image"] + 0.03 * torch.randn_like(batch["image"]) * (batch["image"] % 1 != 0)}
+    return batch | {
+        "image": batch["image"] + 0.03 * torch.randn_like(batch["image"]) * (batch["image"] % 1 != 0)
+    }
 
 
 @torch.no_grad()
@@ -175,7 +190,7 @@ def report(network, shard, by_name=False):
         names = np.array([name.split(", ")[side] for name in shard["name"]])
         for name in np.unique(names):
             errors = np.abs(misses.numpy()[names == name]) / 2
-            print(f"  {name:22} error of log sigma: median {np.median(errors):.3f}, 90% {np.quantile(errors, 0.9):.3f}")
+            print(f"  {name:22} median and 90% of the error in log sigma:", np.quantile(errors, [0.5, 0.9]))
 
 
 def main():
@@ -196,7 +211,9 @@ def main():
     optimiser, recent = Optimiser(weights), []
     for step in range(1, args.steps + 1):
         if step % 200 == 1:  # Shards may still be arriving.
-            shards |= {path: load(path) for path in sorted(args.work.glob("shard-*.npz"))[1:] if path not in shards}
+            shards |= {
+                path: load(path) for path in sorted(args.work.glob("shard-*.npz"))[1:] if path not in shards
+            }
         loss = sum(losses(network, batch_of(list(shards.values()), rng))[0].values()).mean()
         for each in weights.values():
             each.grad = None
@@ -205,9 +222,12 @@ def main():
             optimiser.step(RATE * min(step / 100, 1, 1.25 * (1 - step / args.steps) + 0.005))
         recent.append(loss.item())
         if step % 500 == 0 or step == args.steps:
-            print(f"step {step}, {time.process_time() - started:.0f} s: {np.mean(recent[-500:]):.3f}; held out:", end=" ")
+            print(f"step {step}, {time.process_time() - started:.0f} s: {np.mean(recent[-500:]):.3f}")
             report(network, held_out, step == args.steps)
-            np.savez(args.work / "network.npz", **{name: each.detach().half().numpy() for name, each in weights.items()})
+            np.savez(
+                args.work / "network.npz",
+                **{name: each.detach().half().numpy() for name, each in weights.items()},
+            )
 
 
 if __name__ == "__main__":

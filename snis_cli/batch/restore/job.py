@@ -101,7 +101,8 @@ class _Restoration:
         self._shelf = Shelf(self._shapes, inputs.scratch)
         self._chunks: ChunkWriter | None = None
         self._under_way: dict[int, _Plane] = {}
-        self._share_done = 0.0
+        self._share_done, self._changed = 0.0, False
+        self._confidence: float | None = None
         self._noises: list[Noise] = []
         self._plans: list[dict[str, Any]] = []
         self._notes: dict[str, None] = {}
@@ -130,6 +131,8 @@ class _Restoration:
             plans=tuple(self._plans),
             notes=tuple(self._notes),
             warnings=tuple(self._warnings.values()),
+            changed=self._changed,
+            confidence=self._confidence,
         )
 
     def _identity(self) -> str | None:
@@ -200,11 +203,13 @@ class _Restoration:
 
     def _record(self, plane: _Plane) -> None:
         prepared, plan = plane.prepared, plane.prepared.plan.as_dict()
+        self._confidence = self._confidence if self._noises else prepared.confidence
+        self._changed |= plane.audit.changed
         self._noises.append(prepared.noise)
         self._plans.append(self._plans[-1] if self._plans[-1:] == [plan] else plan)
         self._notes |= dict.fromkeys(prepared.notes)
         place = f"first in plane {len(self._noises)}: " if len(self._shapes) > 1 else ""
-        for warning in prepared.warnings + plane.audit.warnings:
+        for warning in prepared.warnings(plane.audit):
             self._warnings.setdefault(warning, place + warning)
         for kind, warning in plane.warnings.items():
             self._warnings.setdefault(kind, warning)

@@ -113,7 +113,10 @@ class Work:
         zoom = Zoom(self.settings.upscale)
         area = zoom.window(piece.block.area)
         if all(each.place and not each.in_full and each.place.holds(area) for each in piece.targets):
-            return [Done(target.number, area) for target in piece.targets]
+            return [
+                Done(target.number, area, audit=Audit(changed=bool(piece.prepared.plan.passes)))
+                for target in piece.targets
+            ]
         planes, masks = self.inputs.select(piece.seen)
         blocks = piece.prepared.restore_planes(piece.block, planes, masks, self.index.get(), executor)
         results = []

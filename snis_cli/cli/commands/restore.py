@@ -28,6 +28,9 @@ from snis_cli.errors import SettingsError
 @click.option(
     "--strength", type=float, default=1.0, metavar="S", help="Below 1 keeps more grain; above 1 smooths more."
 )
+@click.option(
+    "--colour-strength", type=float, metavar="S", help="The same for colour alone.  [default: --strength]"
+)
 @click.option("--blur", type=flags.width, metavar="S|auto", help="Undo a Gaussian blur of S output pixels.")
 @click.option("--psf", type=flags.PATH, help="Undo this blur: an image, or a folder matched by stem.")
 @click.option("--upscale", type=int, default=1, metavar="F", help="Give the output F times the sides.")

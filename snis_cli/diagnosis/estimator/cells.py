@@ -79,7 +79,9 @@ def cells_of(image: Array, known: Bools, most: int = MOST_CELLS) -> Cells | None
         binned = _binned_round(centres, scaled(image, known), known, values.mean(axis=(2, 3), keepdims=True))
     else:
         binned = block_sums(values, 2) / 4
-    return Cells(values, binned, origin, spread, pixels, centres / known.shape, seen.mean(axis=(1, 2)), density)
+    return Cells(
+        values, binned, origin, spread, pixels, centres / known.shape, seen.mean(axis=(1, 2)), density
+    )
 
 
 def block_sums(planes: Floats, side: int) -> Floats:

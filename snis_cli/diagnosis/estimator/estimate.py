@@ -9,9 +9,10 @@ from snis_cli.arrays import Array, Bools, Floats
 from snis_cli.damage.model import NoiseEstimate
 from snis_cli.damage.noise import Noise
 from snis_cli.damage.spectrum import GRID, Polar
-from snis_cli.damage.surface import Table, as_table, at_places
+from snis_cli.damage.surface import as_table, at_places
+from snis_cli.diagnosis.estimator.network import TRAITS, shipped_network
 from snis_cli.diagnosis.estimator.reading import Reading, read
-from snis_cli.diagnosis.estimator.regression import level_function, level_map, photon_line
+from snis_cli.diagnosis.estimator.regression import level_function, level_map
 
 # In steps between values. Rounding alone leaves a sigma of 0.29.
 ROUNDING = 0.45
@@ -27,34 +28,40 @@ def estimate_noise(image: Array, known: Bools, given: Noise, plain: bool = False
     """
     reading = read(image, known)
     if reading is None:
-        return NoiseEstimate(_least(given))
+        return NoiseEstimate(
+            _least(given), why_none="too few of its pixels vary to show a noise; give --sigma"
+        )
     if plain:
-        reading = replace(reading, traits=reading.traits | {"white", "stationary", "linear"})
+        reading = replace(reading, traits=reading.traits | set(TRAITS) - {"present", "constant"})
     noise = described(reading, given)
     if counted := _whole_photons(reading, given, noise, image.dtype):
         return NoiseEstimate(counted, 1.0, counted=True)
     sigma = math.sqrt(np.mean(reading.variances @ reading.weights))
     if sigma < ROUNDING * reading.step or ("present" not in reading.traits and given.implied_kind == "auto"):
-        return NoiseEstimate(_least(given), reading.confidence)
-    return NoiseEstimate(noise, reading.confidence)
+        noise = _least(given)
+    why = f"it shows detail but no noise; if it is noisy, try --sigma {float(f'{reading.detail:.2g}'):g}"
+    return NoiseEstimate(noise, reading.confidence, why_none=why)
 
 
 def described(reading: Reading, given: Noise) -> Noise:
     """A given level comes with white and stationary noise, unless more is given too."""
     traits, blind, kind = reading.traits, given.sigma is None and given.gain is None, given.implied_kind
     free = kind == "auto" and given.offset is None
-    unequal = (free or kind == "gaussian") and "equal" not in traits and len(reading.levels) > 1
+    # Whatever correlated a noise that follows the level was a camera, which has also balanced its colours.
+    balanced = "equal" not in traits or not traits & {"white", "constant"}
+    unequal = (free or kind == "gaussian") and balanced and len(reading.levels) > 1
     uneven = blind and given.field is None and "stationary" not in traits
     knots, curves = level_function(reading, kind != "gaussian" and "constant" not in traits, unequal, uneven)
-    ratios = reading.variances / [np.interp(at, knots, row) for at, row in zip(reading.levels, curves, strict=True)]
+    ratios = reading.variances / [
+        np.interp(at, knots, row) for at, row in zip(reading.levels, curves, strict=True)
+    ]
     if uneven and (table := level_map(reading, ratios.mean(axis=0))).size > 1:
         given = replace(given, field=as_table(np.exp(table / 2).clip(0.01, 100), 2))
     shown = at_places(given.field, reading.positions) ** 2 if given.field else 1
     if blind and (given.correlation_x, given.correlation_y, given.spectrum) == (None,) * 3:
         given = _with_spectrum(reading, given)
-    line = _on_a_line(reading, reading.variances / shown, given)
-    if not (free or kind == "gaussian") or (free and line.gain and "linear" in traits and not unequal):
-        return replace(line, gain=line.gain or 1e-9 * reading.step)
+    if not (free or kind == "gaussian") or (free and "linear" in traits and not unequal):
+        return _on_a_line(reading, reading.variances / shown, given)
     curves *= np.mean(ratios / shown @ reading.weights)
     variance = float(np.interp(reading.levels, knots, curves.mean(axis=0)).mean())
     factors = as_table(np.sqrt(curves[: None if unequal else 1] / variance).clip(1e-2, 1e2), 3)
@@ -63,7 +70,10 @@ def described(reading: Reading, given: Noise) -> Noise:
 
 
 def _with_spectrum(reading: Reading, given: Noise) -> Noise:
-    rings, beyond = reading.spectra[..., :1].astype(np.float64), reading.spectra[..., 1:]
+    spectra = reading.outputs.spectra[: 3 if len(reading.levels) == 3 else 1].astype(np.float64)
+    rings, beyond = spectra[..., :1], spectra[..., 1:]
+    # No cell is large enough to tell whether the power goes on rising below the second ring.
+    rings[:, 0] = rings[:, :2].min(axis=1)
     tables = rings if "isotropic" in reading.traits else rings + beyond - beyond.mean(axis=2, keepdims=True)
     shapes = [Polar(tuple(np.exp(table.ravel().clip(-9, 9) / 2))) for table in tables]
     powers = np.array([shape.power(*[np.fft.fftfreq(GRID)] * 2).mean() for shape in shapes])
@@ -71,22 +81,29 @@ def _with_spectrum(reading: Reading, given: Noise) -> Noise:
     if "white" not in reading.traits:
         factors = np.sqrt(shares if given.correlation_colour is None else shares**0)
         rows = zip(factors, shapes, powers, strict=True)
-        spectrum: Table = as_table((np.append(f, (np.array(s.amplitudes) / p**0.5).clip(0.03)) for f, s, p in rows), 2)
-        return replace(given, spectrum=spectrum)
+        spectrum = as_table(
+            (np.append(f, (np.array(s.amplitudes) / p**0.5).clip(0.03)) for f, s, p in rows), 2
+        )
+        inflation = given.inflation or shipped_network().inflation(reading.outputs.state)[: len(shapes)]
+        return replace(given, spectrum=spectrum, inflation=inflation)
     if len(shares) == 1 or "independent" in reading.traits or given.correlation_colour is not None:
         return given
     return replace(given, correlation_colour=round(float(np.clip((shares[0] - 1) / 2, -0.4, 0.99)), 2))
 
 
 def _on_a_line(reading: Reading, variances: Floats, given: Noise) -> Noise:
-    """`variance = sigma^2 + gain * (level - offset)`. The gain is None if the variance does not rise."""
+    """`variance = sigma^2 + gain * (level - offset)`."""
     sigma, offset = 0.0 if given.implied_kind == "poisson" else given.sigma, given.offset
-    points = reading.levels.ravel(), variances.ravel(), np.resize(reading.weights, variances.size)
-    through = None if sigma is None or offset is None else (offset, sigma**2)
-    gain, intercept = photon_line(*points, given.gain, through)
-    if gain <= 0:
-        gain, intercept = photon_line(*points, 1e-6 * variances.min() / (np.abs(reading.levels).max() + 1), None)
-    darkest = float(reading.levels.min())
+    levels, weights, gain = reading.levels, reading.weights / variances**2, given.gain
+    level, variance = (float(np.average(each, weights=weights)) for each in (levels, variances))
+    if sigma is not None and offset is not None:
+        level, variance = offset, sigma**2
+    if gain is None:
+        spread = np.sum(weights * (levels - level) ** 2) or np.inf
+        slope = np.sum(weights * (levels - level) * (variances - variance)) / spread
+        gain = float(max(slope, 1e-6 * variances.min() / (np.abs(levels).max() or 1)))
+    intercept = variance - gain * level
+    darkest = float(levels.min())
     if offset is None:
         # Read noise and offset only show together. An offset that is needed is put at the darkest level.
         fitted = (sigma**2 - intercept) / gain if sigma is not None else darkest * (intercept < 0)
@@ -97,7 +114,9 @@ def _on_a_line(reading: Reading, variances: Floats, given: Noise) -> Noise:
     return replace(given, kind="poisson-gaussian", gain=gain, sigma=sigma, offset=offset)
 
 
-def _whole_photons(reading: Reading, given: Noise, fitted: Noise, sample_type: np.dtype[np.generic]) -> Noise | None:
+def _whole_photons(
+    reading: Reading, given: Noise, fitted: Noise, sample_type: np.dtype[np.generic]
+) -> Noise | None:
     """The closed form: if each step between values is one photon, that is the gain."""
     (lowest, highest), step = reading.distinct[[0, -1]].tolist(), reading.step
     # Any ordinary 8-bit picture is spaced so.

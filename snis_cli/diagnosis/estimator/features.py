@@ -74,7 +74,9 @@ def features_of(cells: Cells, image: Array, known: Bools, step: float) -> Featur
         math.log(cells.density or 1),
         *_compression(image, known, step, cells.spread**2 * reference),
     ]
-    return Features(np.hstack([*brightness, colour], dtype=np.float32), np.array(whole, np.float32), reference)
+    return Features(
+        np.hstack([*brightness, colour], dtype=np.float32), np.array(whole, np.float32), reference
+    )
 
 
 @cache
@@ -106,7 +108,9 @@ def _fourier() -> tuple[Floats, Floats, Floats]:
 @cache
 def _cosines() -> tuple[Floats, Floats]:
     """The cosine transform of 8 x 8 values, and the means of its squares over four rings."""
-    rings = np.digitize(np.hypot(*np.indices((8, 8))).ravel(), (0.5, 2.1, 3.7, 6.1)) == np.arange(1, 5)[:, None]
+    rings = (
+        np.digitize(np.hypot(*np.indices((8, 8))).ravel(), (0.5, 2.1, 3.7, 6.1)) == np.arange(1, 5)[:, None]
+    )
     return np.kron(*[cosine_basis(8)] * 2).T.astype(np.float32), (rings.T / rings.sum(1)).astype(np.float32)
 
 
@@ -173,15 +177,15 @@ def _between_channels(waves: Floats, floor: float) -> tuple[Floats, Floats]:
 
 
 def _compression(image: Array, known: Bools, step: float, reference: float) -> list[float]:
-    """From coarse to fine frequencies: whether JPEG's steps show, how large they are, and what they erased."""
+    """From coarse to fine frequencies: whether JPEG's steps show, their size, and what they erased."""
     ends = (float(end(image, where=known, initial=image[0].flat[known.argmax()])) for end in (np.max, np.min))
     if not step or known.mean() < 0.5 or next(ends) - next(ends) > 255.5 * step:
         return [0.0] * 17
     with np.errstate(over="ignore", invalid="ignore"):
-        found = quantisation_of(image / np.float64(step), known)
+        table, zeros, blockiness = quantisation_of(image / np.float64(step), known)
     zones, signs = np.digitize(np.indices((BLOCK, BLOCK)).sum(axis=0), (1, 3, 5, 7, 10)), []
     for zone in range(1, 6):
-        steps = found.steps[zones == zone]
+        steps = table[zones == zone]
         size = math.log((np.median(steps[steps > 0]) * step) ** 2 / 12 / reference) if steps.any() else 0
-        signs += [2 * np.mean(steps > 0), size / 3, 2 * found.zeros[zones == zone].mean()]
-    return [*signs, *np.arcsinh(10 * found.blockiness)]
+        signs += [2 * np.mean(steps > 0), size / 3, 2 * zeros[zones == zone].mean()]
+    return [*signs, *np.arcsinh(10 * blockiness)]

@@ -3,7 +3,6 @@
 So it is found in a crop, in an array and in a picture that was saved again as a TIFF, as in the file itself.
 """
 
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -22,34 +21,27 @@ STEPS = np.arange(2, 100)
 SIGNIFICANT = 3.0
 
 
-@dataclass(frozen=True, eq=False)
-class Quantisation:
-    steps: Floats
-    """(8, 8), in levels of 8 bits; 0 where the pixels do not show one."""
-    zeros: Floats
-    """(8, 8): the share of the blocks whose coefficient is zero."""
-    blockiness: Floats
-    """Down and across: the log ratio by which the finest detail is fainter on the grid than off it."""
-
-
-def quantisation_of(image: Array, known: Bools) -> Quantisation:
-    """`image` is (channels, rows, columns), in levels of 8 bits."""
+def quantisation_of(image: Array, known: Bools) -> tuple[Floats, Floats, Floats]:
+    """From (channels, rows, columns) in levels of 8 bits: the (8, 8) steps, or 0 where none shows; the (8, 8)
+    shares of the blocks whose coefficient is zero; and how plainly the grid shows, down and across."""
     if min(known.shape) < 3 * BLOCK:
-        return Quantisation(*np.zeros((2, BLOCK, BLOCK)), np.zeros(2))
+        return np.zeros((BLOCK, BLOCK)), np.zeros((BLOCK, BLOCK)), np.zeros(2)
     middle = tuple(slice(max(length - LARGEST, 0) // 2, (length + LARGEST) // 2) for length in known.shape)
     planes = np.where(known[middle], image[:, *middle], 0).astype(np.float32)
     luma = np.tensordot(LUMA, planes, 1) if len(planes) == 3 else planes[0]
     (top, down), (left, across) = _grid(luma), _grid(luma.T)
     rows, columns = (len(luma) - top) // BLOCK, (luma.shape[1] - left) // BLOCK
-    blocks = luma[top : top + rows * BLOCK, left : left + columns * BLOCK].reshape(rows, BLOCK, columns, BLOCK)
+    blocks = luma[top : top + rows * BLOCK, left : left + columns * BLOCK].reshape(
+        rows, BLOCK, columns, BLOCK
+    )
     blocks = blocks.swapaxes(1, 2).reshape(-1, BLOCK**2)
-    sizes = np.abs(blocks @ _transform().T).round().clip(0, 255).astype(np.intp)
+    sizes = np.abs(blocks @ np.kron(*[cosine_basis(BLOCK)] * 2).T).round().clip(0, 255).astype(np.intp)
     counts = np.bincount((sizes + 256 * np.arange(BLOCK**2)).ravel(), minlength=256 * BLOCK**2)
     counts = counts.reshape(BLOCK**2, 256).astype(np.float32)
     scores = counts @ _combs() / np.sqrt(counts[:, 2:].sum(axis=1, keepdims=True) / 2 + 1)
     steps = np.where(scores.max(axis=1) > SIGNIFICANT, STEPS[scores.argmax(axis=1)], 0)
     zeros = counts[:, 0] / len(blocks)
-    return Quantisation(steps.reshape(BLOCK, BLOCK), zeros.reshape(BLOCK, BLOCK), np.array([down, across]))
+    return steps.reshape(BLOCK, BLOCK), zeros.reshape(BLOCK, BLOCK), np.array([down, across])
 
 
 def _grid(luma: Floats) -> tuple[int, float]:
@@ -62,11 +54,6 @@ def _grid(luma: Floats) -> tuple[int, float]:
         for top in range(BLOCK)
     ]
     return int(np.argmin(sizes)), float(np.median(sizes) - min(sizes))
-
-
-@cache
-def _transform() -> Floats:
-    return np.kron(cosine_basis(BLOCK), cosine_basis(BLOCK)).astype(np.float32)
 
 
 @cache

@@ -6,7 +6,6 @@ hears the image, the cells near it, and those of its level. So calm places speak
 """
 
 import zipfile
-import zlib
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
@@ -14,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from snis_cli.damage.surface import Table, as_table
 from snis_cli.errors import SnisError
 
 WEIGHTS = Path(__file__).with_name("weights.npz")
@@ -22,6 +22,8 @@ ROUNDS = 4
 NEAR, ALIKE = 0.12, 0.08
 # What the network says of the noise as a whole, each as log odds.
 TRAITS = ("present", "white", "isotropic", "stationary", "constant", "linear", "equal", "independent")
+# Of the log of the factor on the brightness and on colour; of the roots of their shares; and of the residual.
+INFLATION_RANGES = np.array([[-0.9, -0.9, 0, 0, 0], [0.9, 0.9, 0.6, 0.6, 1.5]])
 
 
 class Outputs(NamedTuple):
@@ -32,7 +34,7 @@ class Outputs(NamedTuple):
     errors: Any
     """(N,): the log of their expected absolute error."""
     spectra: Any
-    """(3, rings, directions + 1): for each opponent channel, a ring's log power, and each direction's beyond it."""
+    """(3, rings, directions + 1): by opponent channel, a ring's log power, and its directions' beyond it."""
     traits: Any
     """See `TRAITS`."""
     summary: Any
@@ -67,7 +69,9 @@ class Network:
             votes = xp.exp(4 * xp.tanh(dense(f"vote{at}", cells) / 4))
             shares = votes[..., 2:] / votes[..., 2:].sum(-2)[..., None, :]
             pooled = (shares.swapaxes(-1, -2) @ cells).reshape(*state.shape[:-1], -1)
-            state = state + dense(f"think{at}", rectified(dense(f"pool{at}", pooled) + dense(f"recall{at}", state)))
+            state = state + dense(
+                f"think{at}", rectified(dense(f"pool{at}", pooled) + dense(f"recall{at}", state))
+            )
             heard = [
                 (kernel @ (vote * cells[..., 24 * k : 24 * (k + 1)])) / (kernel @ vote)
                 for k, kernel in enumerate(kernels)
@@ -86,17 +90,26 @@ class Network:
             hidden,
         )
 
+    def inflation(self, state: Any) -> Table:
+        """See `Noise`. This layer was fitted to what the filters made of simulated pictures."""
+        (low, high), odds = INFLATION_RANGES, self.dense("inflation", state)
+        chosen = low + (high - low) * (1 + np.tanh(odds / 2)) / 2
+        return as_table(np.array([np.exp(chosen[:2]), chosen[2:4] ** 2, chosen[[4, 4]]]).T.round(2), 2)
+
     def _kernel(self, places: Any) -> Any:
-        squares = sum((places[..., :, None, k] - places[..., None, :, k]) ** 2 for k in range(places.shape[-1]))
-        return self.xp.exp((squares / -2).clip(-30, 0))  # type: ignore[attr-defined]
+        squares: Any = sum(
+            (places[..., :, None, k] - places[..., None, :, k]) ** 2 for k in range(places.shape[-1])
+        )
+        return self.xp.exp((squares / -2).clip(-30, 0))
 
 
 @cache
 def shipped_network() -> Network:
     try:
         with np.load(WEIGHTS) as stored:
-            return Network({name: stored[name].astype(np.float32) for name in stored.files})
-    except (OSError, EOFError, ValueError, TypeError, zipfile.BadZipFile, zlib.error) as error:
+            # The archive checks each array as it is read, and the last layer shows that it is the right one.
+            return Network({name: stored[name].astype(np.float32) for name in (*stored, "inflation_bias")})
+    except (OSError, EOFError, ValueError, TypeError, KeyError, RuntimeError, zipfile.BadZipFile) as error:
         fault = "missing" if isinstance(error, FileNotFoundError) else "damaged"
         raise SnisError(
             f"the noise estimator's weights, {WEIGHTS}, are {fault}; install snis again, or give --sigma"

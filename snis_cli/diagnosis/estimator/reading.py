@@ -8,7 +8,7 @@ import numpy as np
 from snis_cli.arrays import Array, Bools, Floats
 from snis_cli.diagnosis.estimator.cells import cells_of
 from snis_cli.diagnosis.estimator.features import features_of
-from snis_cli.diagnosis.estimator.network import TRAITS, shipped_network
+from snis_cli.diagnosis.estimator.network import TRAITS, Outputs, shipped_network
 
 # The confidence is the chance that sigma is right within this ratio.
 TOLERANCE = 1.25
@@ -31,11 +31,11 @@ class Reading:
     """The values that occur, rising."""
     step: float
     """The usual distance between two of them."""
-    spectra: Floats
-    """See `Outputs`."""
     traits: frozenset[str]
     confidence: float
-    state: Floats
+    detail: float
+    """The sigma of a white noise that would explain all the finest detail of the calmer cells."""
+    outputs: Outputs
 
 
 def read(image: Array, known: Bools) -> Reading | None:
@@ -52,7 +52,10 @@ def read(image: Array, known: Bools) -> Reading | None:
         return None
     some = cells.pixels[:: len(varied) // 200 + 1]
     distinct = np.unique(image.reshape(len(image), -1)[:, some[seen.take(some)]]).astype(np.float64)
-    step = _step(distinct)
+    gaps = np.diff(distinct) if len(distinct) > 1 else np.ones(1)
+    step = float(
+        gaps[gaps <= 1.5 * np.quantile(gaps, 0.3)].mean() if (gaps % gaps.min()).any() else gaps.min()
+    )
     features, levels = features_of(cells, image, seen, step), cells.levels
     outputs = shipped_network()(
         features.cells, features.image, cells.positions.astype(np.float32), levels.mean(axis=0)
@@ -69,15 +72,8 @@ def read(image: Array, known: Bools) -> Reading | None:
         (float(low), float(high)),
         distinct,
         step,
-        outputs.spectra[: 3 if channels == 3 else 1],
         frozenset(trait for trait, odds in zip(TRAITS, outputs.traits, strict=True) if odds > 0),
         round(1 - math.exp(-2 * math.log(TOLERANCE) / error), 2),
-        outputs.state,
+        cells.spread * max(math.sqrt(features.reference * len(image)), 0.01),
+        outputs,
     )
-
-
-def _step(distinct: Floats) -> float:
-    gaps = np.diff(distinct)
-    if not len(gaps) or not (gaps % gaps.min()).any():
-        return float(gaps.min()) if len(gaps) else 0.0
-    return float(gaps[gaps <= 1.5 * np.quantile(gaps, 0.3)].mean())

@@ -3,7 +3,7 @@
 import numpy as np
 
 from snis_cli.arrays import Floats
-from snis_cli.damage.surface import linear_basis
+from snis_cli.damage.surface import linear_basis, roughness
 from snis_cli.diagnosis.estimator.reading import Reading
 
 # Knots of the noise-level function; and along a side of the map, while it is fitted beside that function.
@@ -14,16 +14,11 @@ TABLE_SIDES, ENTRY_COST = (1, 2, 3, 5, 9, 17), 6e-4
 STEP_COST, BEND_COST = 3e-4, 1e-3
 
 
-def _roughness(knots: int, order: int) -> Floats:
-    differences = np.diff(np.eye(knots), order, axis=0)
-    return np.asarray(differences.T @ differences)
-
-
 def _on_grid(positions: Floats, rows: int, columns: int) -> tuple[Floats, Floats]:
     """The weights of a table's entries at each position, and the penalty on the steps between entries."""
     down, across = linear_basis(positions[:, 0], rows), linear_basis(positions[:, 1], columns)
-    penalty = np.kron(_roughness(rows, 1), np.eye(columns)) + np.kron(np.eye(rows), _roughness(columns, 1))
-    return (down[:, :, None] * across[:, None]).reshape(len(positions), -1), STEP_COST * penalty
+    design = (down[:, :, None] * across[:, None]).reshape(len(positions), -1)
+    return design, STEP_COST * roughness(1, rows, columns)
 
 
 def _solved(terms: list[tuple[Floats, Floats]], targets: Floats, weights: Floats) -> list[Floats]:
@@ -41,7 +36,7 @@ def level_function(reading: Reading, bends: bool, unequal: bool, uneven: bool) -
     low, high = min(low, reading.levels.min()), max(high, reading.levels.max())
     even = np.linspace(0, 1, LEVEL_KNOTS if bends and high > low else 1)
     knots = (low + even * (high - low) + np.quantile(reading.levels, even)) / 2
-    penalty = STEP_COST * _roughness(len(knots), 1) + BEND_COST * _roughness(len(knots), 2)
+    penalty = STEP_COST * roughness(1, len(knots)) + BEND_COST * roughness(2, len(knots))
     terms = [
         (linear_basis(reading.levels.ravel(), knots), penalty),
         (np.eye(channels).repeat(len(reading.weights), axis=0) * unequal, np.zeros((channels, channels))),
@@ -62,15 +57,3 @@ def level_map(reading: Reading, ratios: Floats) -> Floats:
     tables = [(rows @ fine @ columns.T, down, across) for down, rows in pairs for across, columns in pairs]
     costs = [np.mean((down @ t @ across.T - fine) ** 2) + ENTRY_COST * t.size for t, down, across in tables]
     return np.asarray(tables[int(np.argmin(costs))][0])
-
-
-def photon_line(
-    levels: Floats, variances: Floats, weights: Floats, gain: float | None, through: tuple[float, float] | None
-) -> tuple[float, float]:
-    """The gain, and the variance at level 0, of a line that may have to pass `through` a level and variance."""
-    weights = weights / variances**2
-    level, variance = through or (np.average(each, weights=weights) for each in (levels, variances))
-    if gain is None:
-        spread = weights @ (levels - level) ** 2
-        gain = float(weights @ ((levels - level) * (variances - variance)) / spread) if spread else 0.0
-    return gain, float(variance - gain * level)

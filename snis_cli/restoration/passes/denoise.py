@@ -11,10 +11,11 @@ from snis_cli.engine.kde import GAUSSIANS, Smoothing
 from snis_cli.prior.model import seen_through
 from snis_cli.restoration.assemble import Estimate, Layout, Planes, assemble
 from snis_cli.restoration.gaussianise import Gaussianised, gaussianised, known_share
-from snis_cli.restoration.interpolate import blurred, doubled, halved
+from snis_cli.restoration.interpolate import doubled
 from snis_cli.restoration.observation import Observation
 from snis_cli.restoration.passes.context import Context
 from snis_cli.restoration.passes.fuse import MATCHED_VARIANCE_SHARE, fuse
+from snis_cli.restoration.passes.guided_filter import colour_detail, without_blotches
 from snis_cli.restoration.passes.nlbayes import nlbayes
 from snis_cli.restoration.passes.temporal import nlbayes_across_planes
 from snis_cli.restoration.plan import FEW_MISSING, Denoise
@@ -33,9 +34,7 @@ def denoise(step: Denoise, before: Estimate, context: Context) -> Estimate:
             _denoised(step, observation.of_channel(c), before.mean[c : c + 1], context)
             for c in range(len(known))
         ]
-        after = Estimate(
-            *(np.concatenate(each) for each in zip(*((p.mean, p.variance) for p in parts), strict=True))
-        )
+        after = Estimate.stacked(parts)
     else:
         after = _denoised(step, observation, before.mean, context)
     if not observation.missing.any():
@@ -53,25 +52,18 @@ def _denoised(step: Denoise, part: Observation, filled: Floats, context: Context
         binned = part.binned(filled)
         coarse = _denoised(replace(step, binning=step.binning - 1), binned, binned.values, context)
         return Estimate(doubled(coarse.mean, filled.shape), doubled(coarse.variance, filled.shape))
-    noisy = gaussianised(part, filled, step.strength)
-    estimate = _denoise_octaves(step, noisy, context)
+    noisy = gaussianised(part, filled, step.strength, step.colour_strength)
+    estimate = _denoise_gaussian(step, noisy, context)
     if step.across_planes:
         joint = nlbayes_across_planes(noisy, estimate, step.across_planes, context.executor)
         estimate = fuse(estimate, joint) if step.engine == "examples" else joint
+    if step.blotches:
+        estimate.mean[...] = without_blotches(estimate.mean, noisy, step.blotches)
     return noisy.undo(estimate)
 
 
-def _denoise_octaves(step: Denoise, noisy: Gaussianised, context: Context) -> Estimate:
-    """A patch cannot see noise correlated over its own size, so low frequencies come from half size."""
-    fine = _denoise_gaussian(step, noisy, context)
-    if step.coarse_groupings:
-        change = _denoise_gaussian(step.at_half_size, noisy.halved(), context).mean - halved(fine.mean)
-        fine.mean[...] += doubled(blurred(blurred(change)), fine.mean.shape)
-    return fine
-
-
 def _denoise_gaussian(step: Denoise, noisy: Gaussianised, context: Context) -> Estimate:
-    first = Estimate.gathered(noisy.planes.shape, lambda at: _first_estimate(step, noisy, at, context))
+    first = _pilot(step, noisy, context)
     if not step.groupings:
         return first
     second = nlbayes(noisy, first.mean, step.groupings, context.executor)
@@ -87,23 +79,28 @@ def _denoise_gaussian(step: Denoise, noisy: Gaussianised, context: Context) -> E
     return second
 
 
-def _first_estimate(step: Denoise, noisy: Gaussianised, at: tuple[int, ...], context: Context) -> Estimate:
-    """Of one channel of one plane."""
-    plane: Floats = noisy.planes[at]
-    sigma, spectrum = noisy.sigmas[at[0]], noisy.spectra[at[0]]
-    if at[0]:  # Colour differences are smoother than any example of brightness.
-        engine = smooth_engine(step.colour_layout.size, spectrum, sigma)
-        return assemble(
-            engine, Planes(plane, noise_map=noisy.noise_map), step.colour_layout, context.executor, sigma**2
-        )
+def _pilot(step: Denoise, noisy: Gaussianised, context: Context) -> Estimate:
+    """The brightness from the examples. What colour has beyond it is smoother than any of them."""
+    smoothing, shape = Smoothing() if step.engine == "examples" else GAUSSIANS, noisy.planes.shape
 
-    smoothing = Smoothing() if step.engine == "examples" else GAUSSIANS
-    estimate = reduce(
-        fuse, (_from_examples(layout, smoothing, noisy, at, context) for layout in step.layouts)
-    )
+    def of_brightness(at: tuple[int, ...]) -> Estimate:
+        return reduce(fuse, (_from_examples(each, smoothing, noisy, at, context) for each in step.layouts))
+
+    def of_colour(at: tuple[int, ...]) -> Estimate:
+        sigma, layout = noisy.sigmas[at[0] + 1], step.colour_layout
+        engine = smooth_engine(layout.size, noisy.spectra[at[0] + 1], sigma)
+        planes = Planes(noisy.planes[1:][at] - detail[at], noise_map=noisy.noise_map)
+        return assemble(engine, planes, layout, context.executor, sigma**2)
+
+    brightness = Estimate.gathered((1, *shape[1:]), of_brightness)
     if step.engine == "examples":
-        estimate.variance[...] *= MATCHED_VARIANCE_SHARE
-    return estimate
+        brightness.variance[...] *= MATCHED_VARIANCE_SHARE
+    if shape[0] == 1:
+        return brightness
+    detail = colour_detail(brightness.mean[0], noisy)
+    colour = Estimate.gathered(detail.shape, of_colour)
+    colour.mean[...] += detail
+    return Estimate.stacked([brightness, colour])
 
 
 def _from_examples(

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from snis_cli.damage.colour import from_opponent, to_opponent
 from snis_cli.damage.surface import linear_basis, places
 from snis_cli.restoration.assemble import Estimate
 from snis_cli.restoration.enlarge import enlarged
@@ -14,10 +15,13 @@ from snis_cli.restoration.plan import KeepFlux, KeepGrain
 def keep_grain(step: KeepGrain, before: Estimate, observation: Observation) -> Estimate:
     """Under an operator, the grain is what the estimate leaves unexplained of the observation."""
     factor = observation.operator.factor
-    share = np.float32(step.share) * enlarged(observation.known, factor)
-    grain = enlarged(observation.values - observation.operator.shown(before.mean), factor)
-    variance = before.variance + share**2 * observation.noise.variance(before.mean).astype(np.float32)
-    return Estimate(before.mean + share * grain, variance)
+    shares = np.array([step.share] + [step.colour_share] * (len(before.mean) - 1), np.float32)[
+        :, None, None, None
+    ]
+    grain = (observation.values - observation.operator.shown(before.mean)) * observation.known
+    kept = enlarged(from_opponent(shares * to_opponent(grain)), factor)
+    variance = np.mean(shares**2) * observation.noise.variance(before.mean).astype(np.float32)
+    return Estimate(before.mean + kept, before.variance + variance * enlarged(observation.known, factor))
 
 
 def keep_flux(step: KeepFlux, before: Estimate, observation: Observation) -> Estimate:

@@ -13,7 +13,7 @@ from snis_cli.restoration.interpolate import blurred, fill_error, halved, within
 from snis_cli.restoration.plan import FEW_MISSING, Denoise, ExactLikelihood, Examples, KeepFlux, Pass, Plan
 from snis_cli.restoration.planning.deblur import deblurring_plan
 from snis_cli.restoration.planning.example_fit import Fit, fit_to_fill, fit_to_noisy
-from snis_cli.restoration.planning.presets import COLOUR_PATCH, LEAST_GROUPED, SCHEDULES, Request, for_image
+from snis_cli.restoration.planning.presets import COLOUR_PATCH, LEAST_GROUPED, Request, for_image
 from snis_cli.restoration.planning.registration import NoisyPlane
 
 # Pixels between patches, as in the paper.
@@ -45,11 +45,8 @@ UNRELATED = 0.5
 DETAIL_GAIN = 41 / 64
 # Pixels a side of the patches of the differences between a mosaic's sites, which are not smooth.
 SITE_PATCH = 3
-# Pixels a side under which the halved image has too few patches for NL-Bayes to learn from.
-LEAST_HALVED = 64
-# Correlated noise is removed at half size too if means of 2 x 2 pixels keep a share of its variance between
-# these. White noise keeps 1/4; and the coarsest is no longer told from the picture there.
-CORRELATED = (0.45, 0.8)
+# The share of correlated noise's amplitude at low frequencies that NL-Bayes leaves as blotches.
+BLOTCHES = 0.1
 
 
 def choose(request: Request, index: Index) -> Plan:
@@ -73,7 +70,7 @@ def _guided_plan(request: Request, index: Index) -> Plan:
     if examples and not sample.noisy:
         return request.plan(examples, _inpainting(request, examples.of(index), error, "missing"))
 
-    noisy = gaussianised(sample, sample.filled, request.strength)
+    noisy = gaussianised(sample, sample.filled, request.strength, max(request.strengths[1], 1))
     fit = fit_to_noisy(NoisyPlane.of(noisy), index, search, examples)
     index = fit.examples.of(index)
     patch_sets = sample.patch_sets_within(index)
@@ -147,7 +144,6 @@ def _denoising(request: Request, fit: Fit, noisy: Gaussianised, patch_sets: list
         groupings = for_image(request.schedule("white"), channels, sigma)
     else:
         groupings = for_image(request.schedule("correlated"), channels)
-    halves = not matched and side >= LEAST_HALVED and _is_correlated(noisy)
     denoise = Denoise(
         "examples" if matched else "gaussians",
         tuple(request.layout(each.size, overlap) for each in used),
@@ -156,10 +152,11 @@ def _denoising(request: Request, fit: Fit, noisy: Gaussianised, patch_sets: list
         examples_share=1 if matched else REDUNDANT_SHARE * redundant,
         keeps_filled=request.missing and redundant,
         colours=colours,
-        coarse_groupings=for_image(SCHEDULES["white:fast"], channels, sigma) if halves else (),
+        blotches=0 if matched or noise.is_independent else BLOTCHES,
         binning=0 if matched or photons == math.inf else _binning(request),
         across_planes=request.schedule("stack") if request.slab else (),
         strength=request.strength,
+        colour_strength=max(request.strengths[1], 1),
         detail_gains=effort.detail_gains[: len(used)] if redundant and not matched else (),
     )
     if exact:
@@ -179,10 +176,6 @@ def _colours(noisy: Gaussianised) -> str:
     noise = noisy.sigmas[0] ** 2 / 16 * DETAIL_GAIN
     detail = np.maximum(np.mean((coarse - blurred(coarse)) ** 2, axis=(1, 2)) - noise, 0)
     return "separate" if detail[1:].mean() > UNRELATED * detail[0] + noise / 2 else "opponent"
-
-
-def _is_correlated(noisy: Gaussianised) -> bool:
-    return CORRELATED[0] < max(spectrum.halved()[1] for spectrum in noisy.spectra) < CORRELATED[1]
 
 
 def _binning(request: Request) -> int:

@@ -120,6 +120,13 @@ class Request:
         return replace(self.effort.search, examples=self.settings.samples or self.effort.search.examples)
 
     @property
+    def strengths(self) -> tuple[float, float]:
+        """For the brightness and for the colour differences."""
+        settings, grey = self.settings, len(self.sample.values) == 1
+        own = settings.colour_strength
+        return settings.strength, settings.strength if grey or own is None else own
+
+    @property
     def strength(self) -> float:
         """The factor on the noise. Under 1, `--strength` puts grain back instead."""
         return max(self.settings.strength, 1)
@@ -143,8 +150,8 @@ class Request:
         """The one place where a plan is made."""
         settings = self.settings
         only_inpaints = not self.sample.noisy and all(isinstance(step, ExactLikelihood) for step in passes)
-        if passes and settings.strength < 1 and not only_inpaints:
-            passes = [*passes, KeepGrain(1 - settings.strength)]
+        if passes and min(self.strengths) < 1 and not only_inpaints:
+            passes = [*passes, KeepGrain(*(max(1.0 - each, 0.0) for each in self.strengths))]
         examples = Examples("built-in", rejected=True) if self.rejected else examples
         blur = None if settings.blur is None else self.sample.operator.blur
         return Plan(examples, tuple(passes), search or self.search, budget, settings.seed, blur)

@@ -194,3 +194,25 @@ def test_a_named_output_wins_over_the_format_in_a_config():
     Path("c.toml").write_text('format = "tif"')
     snis(f"restore in.png -o out.png --config c.toml {QUICK}")
     assert Path("out.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_file_that_is_left_alone_is_not_called_restored():
+    write("in/clean.png", clean(shape=(64, 64)))
+    write("in/noisy.png", noisy(shape=(64, 64)))
+    ran = snis("restore in -o out")
+    assert "1 file restored" in ran.err and "1 unchanged" in ran.err
+    (line,) = (line for line in ran.err.splitlines() if "unchanged:" in line)
+    assert "clean.png" in line and "--sigma" in line
+    alone, restored = snis("restore in -o again --json").records
+    assert (alone["status"], alone["changed"], restored["changed"]) == ("done", False, True)
+    assert alone["warnings"][-1].startswith("unchanged: ") and 0.5 < restored["confidence"] <= 1
+
+
+def test_a_cameras_printed_noise_pastes_back_to_the_same_file():
+    scene = np.dstack([clean(shape=(64, 64))] * 3) * [0.6, 0.5, 0.3] + 50
+    blotchy = Noise(sigma=12, spectrum=[(1.4, 0.25, 0.25, 5, 0.02), (0.7, 0.1, 0.1, 5, 0.01)])
+    write("a.png", blotchy.simulate(scene, np.random.default_rng(0)).clip(0, 255).astype(np.uint8))
+    (record,) = snis("restore a.png -o blind.png --colour-strength 1.2 --json").records
+    assert "--inflation" in record["noise_flags"]
+    snis("restore a.png -o told.png --colour-strength 1.2", *shlex.split(record["noise_flags"]))
+    assert np.array_equal(read("blind.png"), read("told.png"))

@@ -144,7 +144,9 @@ def test_clean_pictures_show_no_noise(clean):
 
 def test_the_sample_of_a_large_image_is_bounded():
     image = np.broadcast_to(np.arange(1500, dtype=np.uint16), (1500, 1500))
-    assert MOST_CELLS / 2 < len(cells_of(image[None], np.broadcast_to(True, image.shape)).pixels) <= MOST_CELLS
+    assert (
+        MOST_CELLS / 2 < len(cells_of(image[None], np.broadcast_to(True, image.shape)).pixels) <= MOST_CELLS
+    )
 
 
 @pytest.mark.parametrize("cut", [2.0, 0.7, 0.0])
