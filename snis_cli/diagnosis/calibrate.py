@@ -57,9 +57,8 @@ def _tidied(noise: Noise, levels: Levels, given: Noise, counted: bool) -> Noise:
     }
     if noise.curve and not given.curve:
         knots, distinct = np.unique([_rounded(level, span) for level in noise.curve[0]], return_index=True)
-        noise = replace(
-            noise, curve=(tuple(knots), *(tuple(row) for row in np.array(noise.curve[1:])[:, distinct]))
-        )
+        factors = np.array(noise.curve[1:])[:, distinct].tolist()
+        noise = replace(noise, curve=(tuple(knots), *factors))
     return replace(noise, **{name: each for name, each in short.items() if getattr(given, name) is None})  # type: ignore[arg-type]
 
 

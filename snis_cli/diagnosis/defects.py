@@ -8,7 +8,7 @@ from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
 
 # Padding takes at least this share of the border. Of its value's pixels and of the rest, this share lie in
-# solid areas: the ground of print or of few photons is mixed up with its marks.
+# solid areas: the background of print or of few photons is mixed up with its marks.
 BORDER_SHARE, SOLID = 0.05, 0.9
 # In a mosaic, the alternation from pixel to pixel is this many times what other short periods show,
 # and at least this share of the picture's contrast.
@@ -41,9 +41,8 @@ def hints(image: Array, known: Bools, damage: Damage) -> tuple[str, ...]:
 
 def find_padding(image: Array, known: Bools) -> float | None:
     """The value of a constant area that reaches the border and surrounds or adjoins the picture."""
-    border = np.concatenate(
-        [edge[seen] for edge, seen in zip(_edges(image[0]), _edges(known[0]), strict=True)]
-    )
+    rim = np.pad(np.zeros(np.maximum(np.array(known.shape[1:]) - 2, 0), bool), 1, constant_values=True)
+    border = image[0][known[0] & rim[: known.shape[1], : known.shape[2]]]
     values, counts = np.unique(border, return_counts=True)
     if not len(values) or counts.max() < BORDER_SHARE * 2 * sum(image.shape[1:]):
         return None
@@ -52,10 +51,6 @@ def find_padding(image: Array, known: Bools) -> float | None:
     if not equal.any() or equal.all() or padded_with(image, value).sum() < SOLID * equal.sum():
         return None
     return value if opened(~equal, 2 * PADDING_SIDE + 1).sum() > SOLID * np.sum(~equal) else None
-
-
-def _edges(plane: Array) -> list[Array]:
-    return [plane[0], plane[-1], plane[:, 0], plane[:, -1]]
 
 
 def looks_like_mosaic(plane: Array, known: Bools) -> bool:

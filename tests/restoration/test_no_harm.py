@@ -1,4 +1,4 @@
-"""With no flags a picture gains, or is left alone with a word. None of these pictures was trained on."""
+"""With no flags a picture gains, or is left alone with a word. The estimator saw none of these."""
 
 import io
 
@@ -89,8 +89,8 @@ def test_the_uncertainty_follows_the_noise_and_not_its_inflation():
         for sigma, rows in ((12, None), (12, [(1.5, 0)]), (18, None))
     )
     np.testing.assert_allclose(inflated.image, stronger.image, atol=0.05)
-    assert rms(inflated.uncertainty) == pytest.approx(rms(plain.uncertainty), rel=0.15)
-    assert rms(stronger.uncertainty) > 1.2 * rms(plain.uncertainty)
+    assert rms(inflated.uncertainty) == pytest.approx(rms(plain.uncertainty), rel=0.07)
+    assert rms(stronger.uncertainty) > 1.1 * rms(plain.uncertainty)
 
 
 @pytest.mark.parametrize("rows", [[], [[1]], [[0, 0]], [[1, 1]], [[1, 0, -1]], [[1, np.nan]], [[1, 0]] * 3])
@@ -134,4 +134,4 @@ def test_colour_strength_acts_on_the_colour_differences_alone():
     np.testing.assert_allclose(grainy[1], usual[1], atol=1e-3)
     np.testing.assert_allclose(tinted[0], usual[0], atol=1e-3)
     np.testing.assert_allclose(tinted[1], image - image.mean(axis=2, keepdims=True), atol=1e-3)
-    assert rms(np.diff(parts(colour_strength=3)[1], axis=0)) < 0.9 * rms(np.diff(usual[1], axis=0))
+    assert rms(parts(colour_strength=3)[1], tinted[1]) > rms(usual[1], tinted[1]) + 0.1

@@ -25,10 +25,10 @@ def draw_pair(scenes, side):
         "camera": {"soft": 120},
         "developed": {"soft": 70},
         "faint": {"texture": 60, "ridges": 16},
-        "gaussian": {"print": 26},
-        "grainy": {"ridges": 26, "texture": 24, "print": 18},
+        "gaussian": {"print": 40, "ridges": 14},
+        "grainy": {"ridges": 36, "texture": 24, "print": 22},
         "photons": {"specimen": 50, "print": 28},
-        "noiseless": {"texture": 35, "halftone": 5, "shapes": 14},
+        "noiseless": {"texture": 35, "halftone": 5, "shapes": 20, "print": 20},
         "jpeg": {"photograph": 60},
         "raw": {"photograph": 70, "texture": 30},
     }.get(sensor, {})
@@ -37,14 +37,17 @@ def draw_pair(scenes, side):
     colour = sensor in ("developed", "camera", "raw") or rng.random() < (
         0.42 if kind in ("photograph", "texture", "soft") else 0.15
     )
+    stained = False
     if not colour:
         clean = (clean @ LUMA)[..., None].clip(0, 1)
-    elif sensor == "gaussian" and rng.random() < 0.12:  # Stains that show different things.
+    elif stained := sensor == "gaussian" and rng.random() < 0.25:  # Channels that show different things.
         clean = np.dstack([np.rot90(clean[..., c], c) for c in range(3)])
     if sensor in ("gaussian", "photons") and rng.random() < 0.1:
         clean = blurred(clean, rng.uniform(0.8, 2.5))
     if sensor == "faint":
         exposure = sensors.gaussian(rng, clean, log_uniform(rng, 1.5, 9) / 255, correlated=0.04)
+    elif stained:
+        exposure = sensors.gaussian(rng, clean, unequal=0.7)
     elif sensor == "photons" and kind == "specimen" and rng.random() < 0.5:
         exposure = sensors.photons(rng, clean, log_uniform(rng, 100, 10_000), log_uniform(rng, 0.5, 6))
     else:
@@ -92,7 +95,11 @@ def with_defects(rng, exposure, kind):
     if rng.random() < 0.03:
         observed[undulation(rng, side)[..., 0] > rng.uniform(0, 1)] = F32(observed.max())
     known = np.ones((side, side), bool)
-    if rng.random() < (0.2 if kind in ("print", "shapes") else 0.07) and "white" in exposure.traits:
+    if (
+        rng.random()
+        < (0.22 if kind in ("print", "shapes") else 0.07) * (1 if "present" in exposure.traits else 2)
+        and "white" in exposure.traits
+    ):
         known = rng.random((side, side)) < pick(rng, {rng.uniform(0.08, 0.85): 4, rng.uniform(0.85, 1): 1})
     elif rng.random() < 0.015:
         known = rng.random((side, side)) < rng.uniform(0.88, 1)

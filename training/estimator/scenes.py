@@ -184,7 +184,7 @@ class Scenes:
 
     def _inked(self, ink):
         rng = self.rng
-        dark, light = (rng.uniform(*ends) + rng.normal(0, 0.04, 3) for ends in ((-0.3, 0.35), (0.65, 1.35)))
+        dark, light = (rng.uniform(*ends) + rng.normal(0, 0.04, 3) for ends in ((-0.4, 0.35), (0.65, 1.45)))
         ground, mark = (
             each.clip(0, 1).astype(F32) for each in ((light, dark) if rng.random() < 0.8 else (dark, light))
         )

@@ -88,8 +88,8 @@ def _field(rng, side):
     return (field / np.sqrt(np.mean(field**2))).astype(F32)
 
 
-def gaussian(rng, clean, sigma=None, correlated=0.0):
-    """Any noise of the product's own model. `correlated` is the chance of a spectrum."""
+def gaussian(rng, clean, sigma=None, correlated=0.0, unequal=0.25):
+    """Any noise of the product's own model. `correlated` and `unequal` are chances."""
     side, channels, traits = len(clean), clean.shape[2], set(PLAIN)
     noise, shaped = white_noise(rng, side, channels), rng.random() < correlated
     sigma = (
@@ -106,8 +106,8 @@ def gaussian(rng, clean, sigma=None, correlated=0.0):
         shared = pick(rng, {1: 1, rng.uniform(0.15, 1): 1})
         noise = noise * F32((1 - shared) ** 0.5) + white_noise(rng, side) * F32(shared**0.5)
         traits -= {"independent"}
-    elif channels > 1 and not shaped and rng.random() < 0.25:
-        gains = np.exp(rng.normal(0, 0.6, 3)).astype(F32)
+    elif channels > 1 and not shaped and rng.random() < unequal:
+        gains = np.exp(rng.normal(0, 0.7, 3)).astype(F32)
         scale *= gains / np.sqrt(np.mean(gains**2))
         traits -= {"equal"}
     if shaped:

@@ -126,9 +126,11 @@ def _whole_photons(
         return None
     shown = at_places(fitted.field, reading.positions) ** 2 if fitted.field else 1
 
+    light = reading.levels - lowest + step  # A few bright beads say more of a gain than all their background.
+
     def misfit(variances: Floats) -> float:
         errors = np.log((variances + step**2 / 50) / (reading.variances + step**2 / 50))
-        return float(np.mean(np.abs(errors) @ reading.weights))
+        return float(np.average(np.abs(errors), weights=reading.weights * light))
 
     credit = LATTICE_CREDIT + 0.5 * step / math.sqrt(np.mean(reading.variances @ reading.weights) + step**2)
     best, least = None, misfit(fitted.variance(reading.levels) * shown) + credit

@@ -15,7 +15,7 @@ from snis_cli.arrays import Array, Bools, Floats
 from snis_cli.damage.colour import to_opponent
 from snis_cli.diagnosis.estimator.cells import SIDE, WEIGHTS, Cells, block_sums
 from snis_cli.diagnosis.estimator.jpeg import BLOCK, quantisation_of
-from snis_cli.patches import cosine_basis
+from snis_cli.patches import cosine_basis, window_sums
 
 # Variances count from this share of the squared spread: the rounding of an 8-bit picture.
 FAINTEST = 1e-6
@@ -29,11 +29,8 @@ class Features:
     """(G,)"""
     reference: float
     """The power of the finest detail in the calmer cells. Every variance, read or estimated, is over it."""
-
-    @property
-    def floor(self) -> float:
-        """Over the reference: the variance that is added to any other before its logarithm is taken."""
-        return min(FAINTEST / self.reference, 0.01)
+    floor: float
+    """Over the reference: the variance that is added to any other before its logarithm is taken."""
 
 
 def features_of(cells: Cells, image: Array, known: Bools, step: float) -> Features:
@@ -72,11 +69,33 @@ def features_of(cells: Cells, image: Array, known: Bools, step: float) -> Featur
         math.log(min(known.sum(), 40_000)) - 9,
         cells.density is not None,
         math.log(cells.density or 1),
-        *_compression(image, known, step, cells.spread**2 * reference),
+        *_compression(image, known, step, cells.spread, reference),
     ]
-    return Features(
-        np.hstack([*brightness, colour], dtype=np.float32), np.array(whole, np.float32), reference
+    by_cell, by_level, gaps = _by_neighbours(cells.values.mean(axis=0))
+    each = np.hstack([*brightness, colour, *logs(by_cell)], dtype=np.float32)
+    overall = np.hstack([whole, *logs(by_level, gaps)], dtype=np.float32)
+    return Features(each, overall, reference, floor / reference)
+
+
+def _by_neighbours(plane: Floats) -> tuple[Floats, Floats, Floats]:
+    """Squared departures from the mean of the eight neighbours, in pixels that those alone pick out.
+
+    So white noise shows without bias, even between the strokes of print. In each cell: where the neighbours
+    are calmest, darkest and brightest. In the image: the calmest at five levels. Last, its histogram's gaps.
+    """
+    inner = plane[:, 1:-1, 1:-1]
+    means, squares = (
+        (window_sums(plane**k, (1, 3, 3)) - inner**k).reshape(len(plane), -1) / 8 for k in (1, 2)
     )
+    departures, spreads = (inner.reshape(means.shape) - means) ** 2, squares - means**2
+    ranked = [np.take_along_axis(departures, key.argsort(axis=1), 1) for key in (spreads, means, -means)]
+    by_cell = np.stack([each[:, :count].mean(axis=1) for each in ranked for count in (24, 72)], axis=1)
+    calmest = spreads.argsort(axis=None)
+    ends = np.quantile(plane[:, ::2], 1 / (1 + np.exp(np.linspace(7, -7, 19))))
+    bands = np.digitize(means.ravel()[calmest], np.linspace(ends[4], ends[-5], 6)[1:-1])
+    parts = [departures.ravel()[calmest[at]] for at in (bands >= 0, *(bands == band for band in range(5)))]
+    by_level = [part[: len(part) // k + 1].sum() / (len(part) // k + 1) for part in parts for k in (20, 4)]
+    return by_cell, np.array(by_level), np.diff(ends) ** 2
 
 
 @cache
@@ -105,18 +124,12 @@ def _fourier() -> tuple[Floats, Floats, Floats]:
     return transform.astype(np.float32), fine.astype(np.float32), coarse.astype(np.float32)
 
 
-@cache
-def _cosines() -> tuple[Floats, Floats]:
-    """The cosine transform of 8 x 8 values, and the means of its squares over four rings."""
-    rings = (
-        np.digitize(np.hypot(*np.indices((8, 8))).ravel(), (0.5, 2.1, 3.7, 6.1)) == np.arange(1, 5)[:, None]
-    )
-    return np.kron(*[cosine_basis(8)] * 2).T.astype(np.float32), (rings.T / rings.sum(1)).astype(np.float32)
-
-
 def _cosine_powers(squares: Floats) -> Floats:
-    flat = squares.reshape(-1, 64)
-    return np.reshape(((flat - flat[:, :1]) @ _cosines()[0]) ** 2 @ _cosines()[1], (*squares.shape[:-2], -1))
+    """The cosine transform of 8 x 8 values, as the means of its squares over four rings."""
+    radii, flat = np.hypot(*np.indices((8, 8))).ravel(), squares.reshape(-1, 64)
+    rings = np.eye(5, dtype=np.float32)[np.digitize(radii, (0.5, 2.1, 3.7, 6.1)), 1:]
+    powers = ((flat - flat[:, :1]) @ np.kron(*[cosine_basis(8)] * 2).T) ** 2 @ (rings / rings.sum(axis=0))
+    return np.reshape(powers, (*squares.shape[:-2], -1))
 
 
 def _quarter_powers(planes: Floats) -> Floats:
@@ -176,16 +189,15 @@ def _between_channels(waves: Floats, floor: float) -> tuple[Floats, Floats]:
     return np.hstack(list((channels * channels) @ rings)), 2 * np.hstack(correlations)
 
 
-def _compression(image: Array, known: Bools, step: float, reference: float) -> list[float]:
+def _compression(image: Array, known: Bools, step: float, spread: float, reference: float) -> list[float]:
     """From coarse to fine frequencies: whether JPEG's steps show, their size, and what they erased."""
-    ends = (float(end(image, where=known, initial=image[0].flat[known.argmax()])) for end in (np.max, np.min))
-    if not step or known.mean() < 0.5 or next(ends) - next(ends) > 255.5 * step:
+    if not step or known.mean() < 0.5 or spread > 255.5 * step:
         return [0.0] * 17
     with np.errstate(over="ignore", invalid="ignore"):
         table, zeros, blockiness = quantisation_of(image / np.float64(step), known)
     zones, signs = np.digitize(np.indices((BLOCK, BLOCK)).sum(axis=0), (1, 3, 5, 7, 10)), []
     for zone in range(1, 6):
-        steps = table[zones == zone]
-        size = math.log((np.median(steps[steps > 0]) * step) ** 2 / 12 / reference) if steps.any() else 0
+        steps = table[zones == zone] * (step / spread)
+        size = math.log(np.median(steps[steps > 0]) ** 2 / 12 / reference) if steps.any() else 0
         signs += [2 * np.mean(steps > 0), size / 3, 2 * zeros[zones == zone].mean()]
     return [*signs, *np.arcsinh(10 * blockiness)]

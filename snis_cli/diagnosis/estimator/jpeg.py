@@ -27,7 +27,7 @@ def quantisation_of(image: Array, known: Bools) -> tuple[Floats, Floats, Floats]
     if min(known.shape) < 3 * BLOCK:
         return np.zeros((BLOCK, BLOCK)), np.zeros((BLOCK, BLOCK)), np.zeros(2)
     middle = tuple(slice(max(length - LARGEST, 0) // 2, (length + LARGEST) // 2) for length in known.shape)
-    planes = np.where(known[middle], image[:, *middle], 0).astype(np.float32)
+    planes = np.where(known[middle], image[:, *middle], 0).clip(-1e9, 1e9).astype(np.float32)
     luma = np.tensordot(LUMA, planes, 1) if len(planes) == 3 else planes[0]
     (top, down), (left, across) = _grid(luma), _grid(luma.T)
     rows, columns = (len(luma) - top) // BLOCK, (luma.shape[1] - left) // BLOCK
@@ -63,5 +63,6 @@ def _combs() -> Floats:
     combs = np.where(sizes < STEPS / 4 + 1, 0, np.cos(2 * np.pi * sizes / STEPS))
     # Small sizes are the commonest, and favour no step; and a step's divisors fit as well as it does.
     combs[(sizes >= 2) & (sizes < STEPS / 2)] = -1
-    combs[2, 0] = 0.5  # The first tooth of the finest comb has no gap before it.
+    # The first tooth of the finest comb has no gap before it; and the last size stands for all larger ones.
+    combs[2, 0], combs[-1] = 0.5, 0
     return np.asarray(combs * (1 + 0.03 * np.log(STEPS)), np.float32)
