@@ -15,7 +15,8 @@ from snis_cli.damage.surface import Table, places, surface
 from snis_cli.errors import SettingsError
 
 _TABLES = ("curve", "field", "spectrum", "inflation")
-_UNUSED = {
+# Every kind of noise, with the fields that it has no use for.
+UNUSED_FIELDS = {
     "auto": (),
     "gaussian": ("gain", "offset"),
     "poisson": ("sigma", "curve"),
@@ -72,9 +73,9 @@ class Noise(Likelihood):
             if name != "kind" and value is not None:
                 depth = 2 if name in _TABLES else name.endswith(("_x", "_y"))
                 object.__setattr__(self, name, _plain(value, depth))
-        if self.kind not in _UNUSED:
-            raise SettingsError(f"--noise {self.kind!r} is unknown; give one of {', '.join(_UNUSED)}")
-        for name in _UNUSED[self.kind]:
+        if self.kind not in UNUSED_FIELDS:
+            raise SettingsError(f"--noise {self.kind!r} is unknown; give one of {', '.join(UNUSED_FIELDS)}")
+        for name in UNUSED_FIELDS[self.kind]:
             if getattr(self, name) is not None:
                 raise SettingsError(f"--noise {self.kind} has no {_flag(name)}; drop one of the two")
         for name in ("sigma", "gain", "offset", "peak", "black"):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from snis_cli.diagnosis.example_fit import BOUND, MISFIT, WELL_MATCHED, Fit, Levels, background_level
+from snis_cli.diagnosis.level_fit import BOUND, MISFIT, EXACT, LevelFit, Levels, background_level
 
 # The nats that a move must gain: on each patch, and over all of them, which decides in small images.
 GAIN, CHANCE = 0.4, 40.0
@@ -18,8 +18,8 @@ MARKED = 4.0
 SMEARED = 0.45
 
 
-def pinned(fit: Fit, levels: Levels) -> Levels:
-    """Such examples show an error of a few per cent, and would paint it over the whole page."""
+def levels_from_background(fit: LevelFit, levels: Levels) -> Levels:
+    """Move black or peak to match the background: examples would paint even a small error all over it."""
     background, means = background_level(fit.examples), fit.sample.levels
     # Faint marks show in the patches' means, where most of the noise has cancelled.
     marked = fit.has_contrast or means.var() * fit.sample.side**2 > MARKED * fit.variance(means).mean()
@@ -34,7 +34,7 @@ def pinned(fit: Fit, levels: Levels) -> Levels:
     if fit.sample.values.max() == levels[1] and 0 < levels[1] - peak < SMEARED * np.sqrt(fit.variance(peak)):
         peak = levels[1]
     free = _snapped((black, peak), levels, background)
-    if free == levels or max(fit.ratio(start), fit.ratio((black, peak))) < WELL_MATCHED:
+    if free == levels or max(fit.ratio(start), fit.ratio((black, peak))) < EXACT:
         return levels
     dimmed = levels[0], free[1]
     if dimmed not in (free, levels):
@@ -45,7 +45,7 @@ def pinned(fit: Fit, levels: Levels) -> Levels:
     return levels
 
 
-def _by_background(fit: Fit, levels: Levels, background: float) -> Levels:
+def _by_background(fit: LevelFit, levels: Levels, background: float) -> Levels:
     """`levels` with the background's end moved to where the calmest patches put it."""
     (black, peak), spreads = levels, fit.sample.brightness.var(axis=1)
     seen = float(np.median(fit.unclipped.levels[spreads <= np.quantile(spreads, CALM_SHARE)]))

@@ -11,7 +11,7 @@ from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
 from snis_cli.damage.surface import at_places
 from snis_cli.diagnosis.calibrate import Calibration
-from snis_cli.diagnosis.example_fit import SEARCH
+from snis_cli.diagnosis.level_fit import SEARCH
 from snis_cli.diagnosis.sampling import Sample, draw_sample
 from snis_cli.engine.likelihood_ratio import log_evidence
 from snis_cli.index.model import Index
@@ -38,7 +38,7 @@ AT_LIMIT = "the blur is as wide as can be estimated, or wider; give --blur S"
 
 
 @dataclass(frozen=True, eq=False)
-class BlurSearch:
+class LevelsAndBlur:
     calibration: Calibration
     index: Index
     damage: Damage

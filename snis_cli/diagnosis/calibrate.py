@@ -8,7 +8,7 @@ import numpy as np
 from snis_cli.arrays import Array, Bools
 from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
-from snis_cli.diagnosis.example_fit import NUDGE, Fit, Levels
+from snis_cli.diagnosis.level_fit import NUDGE, LevelFit, Levels
 from snis_cli.diagnosis.levels import find_levels
 from snis_cli.diagnosis.sampling import draw_sample
 from snis_cli.index.model import Index
@@ -33,7 +33,7 @@ class Calibration:
         if given.peak is None or light:
             sample = draw_sample(self.image, self.known, index.patch_sets[0].size, PIXELS)
             noise = damage.noise.scaled(sample.unit)
-            fit, even = Fit(sample.under(light), noise, index), Fit(sample, noise, index)
+            fit, even = LevelFit(sample.under(light), noise, index), LevelFit(sample, noise, index)
             black, peak = (level / sample.unit for level in levels)
             found = (black, peak) if given.peak is not None else find_levels(fit, self.image.dtype, black)
             if light and not (fit.can_compare and fit.ratio(found) > max(even.ratio(found), 0) + NUDGE):

@@ -13,7 +13,7 @@ BORDER_SHARE, SOLID = 0.05, 0.9
 # In a mosaic, the alternation from pixel to pixel is this many times what other short periods show,
 # and at least this share of the picture's contrast.
 ALTERNATION, LEAST_CONTRAST = 6.0, 0.03
-# The rule for specks beyond doubt; and how many are worth a hint, as a share and as a count.
+# The rule for unmistakable specks; and how many are worth a hint, as a share and as a count.
 SURE, MANY, FEWEST = (6.0, 2.0), 5e-4, 12
 # Signs that hold all over an image are sought in this many of its rows.
 ROWS = 384
@@ -33,7 +33,7 @@ def within_picture(image: Array, known: Bools, nodata: float | None) -> tuple[Bo
 
 
 def hints(image: Array, known: Bools, damage: Damage) -> tuple[str, ...]:
-    """At flags that would help. An image that is to be enlarged has details of one pixel."""
+    """Warnings that suggest --mosaic or --despeckle. An image to be enlarged has details of one pixel."""
     mosaic = damage.mosaic is None and len(image) == 1 and looks_like_mosaic(image[0], known[0])
     plain = not (damage.despeckle or damage.pattern) and damage.operator.factor == 1
     return (MOSAIC,) * mosaic + (SPECKS,) * (plain and looks_speckled(image, known, damage.noise))
@@ -66,7 +66,7 @@ def looks_like_mosaic(plane: Array, known: Bools) -> bool:
         return False
     blocks /= np.abs(blocks).max() or 1
     taper = np.hanning(side + 2)[1:-1]
-    finest, near = (taper * np.cos(np.pi * period * np.arange(side)) for period in (1, 0.75))
+    finest, near = (taper * np.cos(np.pi * frequency * np.arange(side)) for frequency in (1, 0.75))
 
     def strength(down: Array, across: Array) -> float:
         return float(np.median(np.abs(down @ blocks @ across)) / np.abs(down).sum() / np.abs(across).sum())

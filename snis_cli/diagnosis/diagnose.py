@@ -12,11 +12,11 @@ from snis_cli.bayer.sites import split_sites
 from snis_cli.damage.clipping import clipped_ends
 from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
-from snis_cli.diagnosis.blur import BlurSearch
+from snis_cli.diagnosis.blur import LevelsAndBlur
 from snis_cli.diagnosis.calibrate import Calibration
 from snis_cli.diagnosis.defects import hints, within_picture
 from snis_cli.diagnosis.estimator.estimate import estimate_noise
-from snis_cli.diagnosis.example_fit import background_level
+from snis_cli.diagnosis.level_fit import background_level
 from snis_cli.diagnosis.illumination import find_illumination
 from snis_cli.errors import SnisError
 from snis_cli.index.model import Index
@@ -54,7 +54,7 @@ def diagnose(image: Array, known: Bools, index: Index, given: Damage) -> Damage:
     background = background_level(index.patch_sets[0])
     if (background or 0) > 0.5 and index.patch_sets[0].redundant and not (index.degraded or damage.pattern):
         damage = replace(damage, illumination=find_illumination(image, known, damage.noise))
-    damage = BlurSearch(Calibration(pixels, seen, stated), index, damage).settled()
+    damage = LevelsAndBlur(Calibration(pixels, seen, stated), index, damage).settled()
     noise = damage.noise
     # Unclipping is exact for a page's background. Elsewhere it must not add light to levels that are
     # measured, as those are that the noise follows; and a camera clips before it smooths, leaving no pile.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from snis_cli.diagnosis.background import pinned
-from snis_cli.diagnosis.example_fit import MISFIT, NUDGE, Fit, Levels, example_patches
+from snis_cli.diagnosis.background import levels_from_background
+from snis_cli.diagnosis.level_fit import MISFIT, NUDGE, LevelFit, Levels, example_patches
 from snis_cli.levels import USUAL_WHITES, usual_white
 
 # The full scales of 10 and 14 bits.
@@ -16,17 +16,17 @@ CONVINCING = 0.5
 FAR, FAR_GAIN, NEAR_GAIN = 0.35, 4.5, 10.0
 
 
-def find_levels(fit: Fit, sample_type: np.dtype[np.generic], black: float) -> Levels:
+def find_levels(fit: LevelFit, sample_type: np.dtype[np.generic], black: float) -> Levels:
     """The usual full scale from this `black`, unless the picture or the examples clearly say otherwise."""
     usual, fixed = _usual(fit, sample_type, black), fit.noise.black is not None
     if fit.noise.kind == "poisson" and fit.noise.gain == 1 / fit.sample.unit:
-        return pinned(fit, (black, _peak_of_counts(fit, black, usual[1])))
+        return levels_from_background(fit, (black, _peak_of_counts(fit, black, usual[1])))
     low, high = usual[0] if fixed else fit.ends[0], fit.ends[1]
     span, step = high - low, 0 if sample_type.kind == "f" else 1 / fit.sample.unit
     sliver = NARROW * (usual[1] - usual[0]) > span > 30 * step and sample_type.itemsize > 1
     if fit.has_contrast and span > 0 and (sliver or low < usual[0] - 0.15 * span):
         return fit.refined(fit.matched, fixed)
-    if (moved := pinned(fit, usual)) != usual:
+    if (moved := levels_from_background(fit, usual)) != usual:
         return moved
     if not (fit.can_compare and fit.has_contrast) or fit.ratio(usual) > -MISFIT:
         return usual
@@ -44,7 +44,7 @@ def _is_far(levels: Levels, others: Levels) -> bool:
     return bool(np.abs(np.subtract(levels, others)).max() > FAR * (levels[1] - levels[0]))
 
 
-def _usual(fit: Fit, sample_type: np.dtype[np.generic], black: float) -> Levels:
+def _usual(fit: LevelFit, sample_type: np.dtype[np.generic], black: float) -> Levels:
     """The full scale that the values were most likely recorded on."""
     unit, (low, high), whole = fit.sample.unit, fit.ends, sample_type.kind != "f"
     reach = 3 * float(np.sqrt(fit.variance(high)))
@@ -60,7 +60,7 @@ def _usual(fit: Fit, sample_type: np.dtype[np.generic], black: float) -> Levels:
     return black, white / unit if white / unit > black else black + max(high - black, abs(black), 1.0)
 
 
-def _peak_of_counts(fit: Fit, black: float, usual: float) -> float:
+def _peak_of_counts(fit: LevelFit, black: float, usual: float) -> float:
     """Counts have no full scale, so match the rate that an average photon came from.
 
     That is `E[x^2] / E[x]`, which does not depend on how much of either is black.

@@ -1,4 +1,4 @@
-"""The one test of whether examples fit an image:
+"""The one test of whether examples fit an image, a log-likelihood ratio:
 
 log p(y | the examples' clusters) - log p(y | the smooth prior)
 """

@@ -1,4 +1,4 @@
-"""c/nlbayes.c in numpy, one group at a time."""
+"""NL-Bayes as in c/nlbayes.c, in numpy, one group at a time."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view

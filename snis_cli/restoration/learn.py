@@ -54,7 +54,7 @@ def build_index(
     if noisy is False:
         return index_examples(examples_of(images, damaged), settings, jobs, progress)
     if damaged is not None:
-        raise SettingsError("--noisy and --damaged contradict each other; twins need clean images")
+        raise SettingsError("--noisy and --damaged contradict each other; training pairs need clean images")
     if not isinstance(noisy, Noise | bool):
         raise SettingsError(f"a {type(noisy).__name__} is not a noise model; give a Noise, or True")
     return learn(examples_of(images, None), settings, Noise() if noisy is True else noisy, jobs, progress)
@@ -124,7 +124,7 @@ def _sample(
     for given in inputs:
         if isinstance(given, Index):
             if given.degraded is not None:
-                raise SnisError("an index of damaged twins cannot grow by noisy images; make one of each")
+                raise SnisError("an index of damaged copies cannot grow by noisy images; make one of each")
             earlier.append(given)
             seen.update(digest.tobytes() for digest in given.provenance.digests)
         elif given.record.digest not in seen:

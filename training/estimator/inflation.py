@@ -15,7 +15,6 @@ import numpy as np
 from snis_cli import restore
 from snis_cli.damage.colour import to_opponent
 from snis_cli.diagnosis.estimator import network
-from snis_cli.diagnosis.estimator.network import INFLATION_RANGES
 from snis_cli.diagnosis.estimator.reading import read
 from training.estimator.pairs import draw_pair
 from training.estimator.simulate import scenes_for, source_options
@@ -31,6 +30,8 @@ SETTINGS = np.array(
 UNSEEN = 1.0
 # A dB that a picture loses counts this many times more than one that it fails to gain.
 HARM = 4.0
+# Of the log factors on the brightness and on colour; of the roots of their shares; and of the residual share.
+RANGES = np.array([[-0.9, -0.9, 0, 0, 0], [0.9, 0.9, 0.6, 0.6, 1.5]])
 RIDGE, FOLDS = 0.02, 5
 
 
@@ -91,7 +92,7 @@ def fitted_layer(states, trials, ridge):
     mean, scale = states.mean(axis=0), np.sqrt(states.var(axis=0).mean())
     inputs, (low, high) = (
         torch.tensor((states - mean) / scale).float(),
-        torch.tensor(INFLATION_RANGES).float(),
+        torch.tensor(RANGES).float(),
     )
 
     def outcome(kernel, bias, rows):
@@ -134,7 +135,7 @@ def main():
     parser.add_argument("-o", "--output", type=Path)
     args = parser.parse_args()
     with np.load(args.work / "network.npz") as stored:
-        weights = dict(stored)
+        weights = dict(stored, inflation_ranges=RANGES)
     width = len(weights["conclude_bias"])
     untrained = args.work / f"untrained-{args.shards[0]}.npz"
     np.savez(untrained, **weights, inflation_kernel=np.zeros((5, width)), inflation_bias=np.zeros(5))

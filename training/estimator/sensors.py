@@ -19,8 +19,8 @@ from training.estimator.scenes import (
     with_spectrum,
 )
 
-PLAIN = frozenset(TRAITS) - {"linear"}
-UNRULY = frozenset({"present", "isotropic", "equal"})
+PLAIN = frozenset(TRAITS) - {"linear_in_level"}
+UNRULY = frozenset({"present", "isotropic", "equal_channels"})
 
 
 @dataclass(frozen=True)
@@ -105,11 +105,11 @@ def gaussian(rng, clean, sigma=None, correlated=0.0, unequal=0.25):
     if channels > 1 and rng.random() < (0.65 if shaped else 0.15):
         shared = pick(rng, {1: 1, rng.uniform(0.15, 1): 1})
         noise = noise * F32((1 - shared) ** 0.5) + white_noise(rng, side) * F32(shared**0.5)
-        traits -= {"independent"}
+        traits -= {"independent_channels"}
     elif channels > 1 and not shaped and rng.random() < unequal:
         gains = np.exp(rng.normal(0, 0.7, 3)).astype(F32)
         scale *= gains / np.sqrt(np.mean(gains**2))
-        traits -= {"equal"}
+        traits -= {"equal_channels"}
     if shaped:
         power, isotropic = _power(rng, side)
         noise = with_spectrum(noise, power)
@@ -120,7 +120,7 @@ def gaussian(rng, clean, sigma=None, correlated=0.0, unequal=0.25):
     if rng.random() < 0.22:
         power = pick(rng, {rng.uniform(-0.5, -0.2): 2, rng.uniform(0.2, 0.4): 1, 0.5: 1})
         scale *= ((clean + F32(rng.uniform(0.05, 0.2))) / 0.55) ** F32(power)
-        traits = traits - {"constant"} | ({"linear"} if power == 0.5 else set())
+        traits = traits - {"level_independent"} | ({"linear_in_level"} if power == 0.5 else set())
     return Exposure(clean, clean + scale * noise, frozenset(traits), scale**2)
 
 
@@ -132,7 +132,7 @@ def photons(rng, clean, peak=None, read=None):
     peak = peak or pick(rng, {log_uniform(rng, 0.3, 10): 1, log_uniform(rng, 5, 3000): 4})
     read = read or pick(rng, {0: 1, log_uniform(rng, 0.1, 1 + peak**0.5 / 2): 1.5})
     counts = rng.poisson(clean * peak).astype(F32)
-    noise, traits = counts / F32(peak) - clean, PLAIN - {"constant"} | {"linear"}
+    noise, traits = counts / F32(peak) - clean, PLAIN - {"level_independent"} | {"linear_in_level"}
     if read:
         noise += white_noise(rng, len(clean), clean.shape[2]) * F32(read / peak)
     variance = (clean * F32(peak) + F32(read**2)) / F32(peak**2)
@@ -158,7 +158,7 @@ def raw(rng, clean):
 def speckle(rng, clean):
     looks = log_uniform(rng, 1, 100)
     observed = clean * rng.standard_gamma(looks, clean.shape, F32) / F32(looks)
-    return Exposure(clean, observed, PLAIN - {"constant"}, clean**2 / F32(looks))
+    return Exposure(clean, observed, PLAIN - {"level_independent"}, clean**2 / F32(looks))
 
 
 def enlarged(rng, clean):
@@ -214,7 +214,7 @@ def developed(rng, clean, shot=None, mosaic=0.85):
     else:
         noise, traits = (
             np.sqrt(variance) * balance * white_noise(rng, len(clean), 3),
-            PLAIN - {"constant", "equal"},
+            PLAIN - {"level_independent", "equal_channels"},
         )
     observed = (light + noise).clip(black, 1) ** (1 / gamma) * (1 + toe) - toe
     return Exposure(clean, observed, frozenset(traits))

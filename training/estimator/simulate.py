@@ -71,7 +71,7 @@ def example(scenes):
     counted = (cells.values.min(axis=(0, 2, 3)) < cells.values.max()) | ("present" not in exposure.traits)
     rows = np.resize(np.arange(len(counted)), CELLS)
     closed = exposure.variance is not None
-    flat = closed and {"white", "independent"} <= exposure.traits
+    flat = closed and {"white", "independent_channels"} <= exposure.traits
     return {
         "cells": features.cells[rows],
         "image": features.image,

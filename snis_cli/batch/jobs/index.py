@@ -93,16 +93,16 @@ def _indexes(paths: Sequence[Path], with_pairs: bool | None) -> Iterator[Index]:
         has_pairs = index.degraded is not None
         if with_pairs == (not has_pairs):
             raise SnisError(
-                f"{path}: holds damaged twins, and the other inputs have none; give theirs with --damaged"
+                f"{path}: holds damaged copies, and the other inputs have none; give theirs with --damaged"
                 if has_pairs
-                else f"{path}: holds no damaged twins, and the other inputs do; index the pairs on their own"
+                else f"{path}: holds no damaged copies, and the other inputs do; index the pairs on their own"
             )
         with_pairs = has_pairs
         yield index
 
 
 def _degraded_copies(sources: Sequence[Source], damaged: Path) -> dict[Source, Path]:
-    partners, degraded = Partners(damaged, sources, "damaged", "damaged twin"), {}
+    partners, degraded = Partners(damaged, sources, "damaged", "damaged copy"), {}
     for source in sources:
         try:
             if not source.problem:
@@ -124,8 +124,8 @@ def _pairs(clean: Iterator[Array], degraded_image: Path, shifts: Shifts) -> Iter
                     yield example
             if count not in (0, len(image.layouts)):
                 raise SnisError(
-                    f"the twin has {len(image.layouts)} planes and the clean image {count}; "
-                    "give twins of one size"
+                    f"the damaged copy has {len(image.layouts)} planes and the clean image {count}; "
+                    "give pairs of one size"
                 )
     except Exception as error:
         raise SnisError(failure(degraded_image, error).error) from error

@@ -69,7 +69,7 @@ def command(console: Console, /, inputs: tuple[Path, ...], output: Path, **given
     if typed and not given["noisy"]:
         raise SettingsError("noise flags describe noisy examples; add --noisy, or leave them out")
     if given["noisy"] and given["damaged"]:
-        raise SettingsError("--noisy and --damaged contradict each other; twins need clean images")
+        raise SettingsError("--noisy and --damaged contradict each other; training pairs need clean images")
     noise = settings_from(Noise, given) if given["noisy"] else None
     start = time.perf_counter()
     errors = []

@@ -32,8 +32,8 @@ def estimate_noise(image: Array, known: Bools, given: Noise, plain: bool = False
             _least(given), why_none="too few of its pixels vary to show a noise; give --sigma"
         )
     if plain:
-        reading = replace(reading, traits=reading.traits | set(TRAITS) - {"present", "constant"})
-    noise = described(reading, given)
+        reading = replace(reading, traits=reading.traits | set(TRAITS) - {"present", "level_independent"})
+    noise = fitted_model(reading, given)
     if counted := _whole_photons(reading, given, noise, image.dtype):
         return NoiseEstimate(counted, 1.0, counted=True)
     sigma = math.sqrt(np.mean(reading.variances @ reading.weights))
@@ -43,15 +43,17 @@ def estimate_noise(image: Array, known: Bools, given: Noise, plain: bool = False
     return NoiseEstimate(noise, reading.confidence, why_none=why)
 
 
-def described(reading: Reading, given: Noise) -> Noise:
-    """A given level comes with white and stationary noise, unless more is given too."""
+def fitted_model(reading: Reading, given: Noise) -> Noise:
+    """The simplest `Noise` for the reading. With a given sigma or gain it is white and stationary."""
     traits, blind, kind = reading.traits, given.sigma is None and given.gain is None, given.implied_kind
     free = kind == "auto" and given.offset is None
     # Whatever correlated a noise that follows the level was a camera, which has also balanced its colours.
-    balanced = "equal" not in traits or not traits & {"white", "constant"}
+    balanced = "equal_channels" not in traits or not traits & {"white", "level_independent"}
     unequal = (free or kind == "gaussian") and balanced and len(reading.levels) > 1
     uneven = blind and given.field is None and "stationary" not in traits
-    knots, curves = level_function(reading, kind != "gaussian" and "constant" not in traits, unequal, uneven)
+    knots, curves = level_function(
+        reading, kind != "gaussian" and "level_independent" not in traits, unequal, uneven
+    )
     ratios = reading.variances / [
         np.interp(at, knots, row) for at, row in zip(reading.levels, curves, strict=True)
     ]
@@ -60,7 +62,7 @@ def described(reading: Reading, given: Noise) -> Noise:
     shown = at_places(given.field, reading.positions) ** 2 if given.field else 1
     if blind and (given.correlation_x, given.correlation_y, given.spectrum) == (None,) * 3:
         given = _with_spectrum(reading, given)
-    if not (free or kind == "gaussian") or (free and "linear" in traits and not unequal):
+    if not (free or kind == "gaussian") or (free and "linear_in_level" in traits and not unequal):
         return _on_a_line(reading, reading.variances / shown, given)
     curves *= np.mean(ratios / shown @ reading.weights)
     variance = float(np.interp(reading.levels, knots, curves.mean(axis=0)).mean())
@@ -86,7 +88,7 @@ def _with_spectrum(reading: Reading, given: Noise) -> Noise:
         )
         inflation = given.inflation or shipped_network().inflation(reading.outputs.state)[: len(shapes)]
         return replace(given, spectrum=spectrum, inflation=inflation)
-    if len(shares) == 1 or "independent" in reading.traits or given.correlation_colour is not None:
+    if len(shares) == 1 or "independent_channels" in reading.traits or given.correlation_colour is not None:
         return given
     return replace(given, correlation_colour=round(float(np.clip((shares[0] - 1) / 2, -0.4, 0.99)), 2))
 

@@ -21,9 +21,16 @@ ROUNDS = 4
 # The standard deviations of a cell's neighbourhood: as a share of the image's side, and of its spread.
 NEAR, ALIKE = 0.12, 0.08
 # What the network says of the noise as a whole, each as log odds.
-TRAITS = ("present", "white", "isotropic", "stationary", "constant", "linear", "equal", "independent")
-# Of the log of the factor on the brightness and on colour; of the roots of their shares; and of the residual.
-INFLATION_RANGES = np.array([[-0.9, -0.9, 0, 0, 0], [0.9, 0.9, 0.6, 0.6, 1.5]])
+TRAITS = (
+    "present",
+    "white",
+    "isotropic",
+    "stationary",
+    "level_independent",
+    "linear_in_level",
+    "equal_channels",
+    "independent_channels",
+)
 
 
 class Outputs(NamedTuple):
@@ -92,9 +99,11 @@ class Network:
 
     def inflation(self, state: Any) -> Table:
         """See `Noise`. This layer was fitted to what the filters made of simulated pictures."""
-        (low, high), odds = INFLATION_RANGES, self.dense("inflation", state)
+        (low, high), odds = self.weights["inflation_ranges"], self.dense("inflation", state)
         chosen = low + (high - low) * (1 + np.tanh(odds / 2)) / 2
-        return as_table(np.array([np.exp(chosen[:2]), chosen[2:4] ** 2, chosen[[4, 4]]]).T.round(2), 2)
+        return as_table(
+            np.array([np.exp(chosen[:2]), chosen[2:4] ** 2, chosen[[4, 4]]]).T.astype(float).round(2), 2
+        )
 
     def _kernel(self, places: Any) -> Any:
         squares: Any = sum(

@@ -80,14 +80,14 @@ def examples_of(
         elif damaged is None:
             yield Example.of(image)
         elif (degraded_image := next(degraded, None)) is None:
-            raise SnisError(f"image {number} has no damaged twin; give one for each image")
+            raise SnisError(f"image {number} has no damaged copy; give one for each image")
         else:
             try:
                 yield paired(image, degraded_image)
             except SnisError as error:
                 raise SnisError(f"image {number}: {error}") from None
     if next(degraded, None) is not None:
-        raise SnisError("there are more damaged twins than images; give one for each image")
+        raise SnisError("there are more damaged copies than images; give one for each image")
 
 
 def index_examples(

@@ -111,7 +111,9 @@ def collect(
 
     def take(cut: Cut, known: set[bytes]) -> bool:
         if units and len(cut.units) != len(units[0]):
-            raise SnisError("one index cannot hold examples with damaged twins and without; make one of each")
+            raise SnisError(
+                "one index cannot hold examples with damaged copies and without; make one of each"
+            )
         if cut.record and cut.record.digest in known:
             return False
         for piece in cut.pieces:

@@ -28,8 +28,8 @@ def paired(image: Array, degraded_image: Array) -> Example:
     (height, width), other = clean.shape[:2], damaged.shape[:2]
     if other != (height, width):
         raise SnisError(
-            f"the twin is {other[1]} x {other[0]} and the clean image {width} x {height}; "
-            "give twins of one size"
+            f"the damaged copy is {other[1]} x {other[0]} and the clean image {width} x {height}; "
+            "give pairs of one size"
         )
     window = _busiest(clean)
     down, right = _shift(_centred(clean[window]), _centred(damaged[window]))
@@ -92,7 +92,7 @@ def _shift(clean: Floats, degraded_image: Floats) -> tuple[int, int]:
     needed = min(SAME_SCENE, SAME_SCENE_BY_SIDE * np.sqrt(clean.size)) * (1 - likeness) * phase.std()
     if np.abs(near_zero(np.fft.ifftshift(phase), reach + 1)).max() <= needed:
         raise SnisError(
-            f"the twin shows another scene, or lies over {reach} pixels out of register; "
+            f"the damaged copy shows another scene, or lies over {reach} pixels out of register; "
             "check the names, or align it first"
         )
     # The centre of the correlation's symmetry, not its peak, which a smear splits and a negative inverts.

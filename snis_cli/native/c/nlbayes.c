@@ -1,4 +1,4 @@
-/* Wiener filters learnt from groups of similar patches. nlbayes_numpy.py says the same in fewer words. */
+/* NL-Bayes: Wiener filters learnt from groups of similar patches. nlbayes_numpy.py says it in fewer words. */
 #include "matrices.h"
 #include "search.h"
 

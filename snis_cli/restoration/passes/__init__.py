@@ -1,1 +1,1 @@
-"""Follow a `Plan`, one pass after another. Nothing here decides anything."""
+"""Follow a `Plan`, one pass after another."""

@@ -1,4 +1,4 @@
-"""Follow a plan. Nothing from here down decides anything."""
+"""Follow a plan. The passes decide nothing, and only shrink their steps to fit a small block."""
 
 import numpy as np
 

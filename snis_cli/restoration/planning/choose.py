@@ -42,7 +42,7 @@ BINNED_PHOTONS, MOST_BINNING = 0.5, 4
 # Channels show different things if their differences hold this share of the brightness's detail.
 UNRELATED = 0.5
 # The share of white noise's variance that is left in `plane - blurred(plane)`.
-DETAIL_GAIN = 41 / 64
+HIGH_PASS_SHARE = 41 / 64
 # Pixels a side of the patches of the differences between a mosaic's sites, which are not smooth.
 SITE_PATCH = 3
 # The share of correlated noise's amplitude at low frequencies that NL-Bayes leaves as blotches.
@@ -173,7 +173,7 @@ def _colours(noisy: Gaussianised) -> str:
     ):
         return "opponent"
     coarse = halved(halved(noisy.planes[:, 0]))
-    noise = noisy.sigmas[0] ** 2 / 16 * DETAIL_GAIN
+    noise = noisy.sigmas[0] ** 2 / 16 * HIGH_PASS_SHARE
     detail = np.maximum(np.mean((coarse - blurred(coarse)) ** 2, axis=(1, 2)) - noise, 0)
     return "separate" if detail[1:].mean() > UNRELATED * detail[0] + noise / 2 else "opponent"
 

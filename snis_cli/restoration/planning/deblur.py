@@ -45,7 +45,7 @@ def deblurring_plan(request: Request, index: Index) -> Plan:
     """Examples that do not fit get no passes."""
     sample, search, method = request.sample, request.search, request.settings.method
     if method != "guided":
-        raise SettingsError(f"--method {method} undoes neither a PSF nor damaged twins; drop it")
+        raise SettingsError(f"--method {method} undoes neither a PSF nor damaged copies; drop it")
     least_sigma = PAIR_SIGMA if index.degraded is not None else LEAST_SIGMA if sample.noisy else UNSEEN_SIGMA
     ratio = fit_to_degraded(sample, least_sigma, index, search)
     if ratio < -UNFIT:

@@ -1,4 +1,4 @@
-"""Register the examples to an image: their turn, size, skew and phase, by the evidence for its patches.
+"""Registration of the examples to an image: turn, size, skew and phase, by the evidence for its patches.
 
 A geometry is kept until another beats it significantly, and simple ones are asked first. That rounds
 what is found, so that the images of a batch that lies one way share their moved examples.

@@ -32,7 +32,7 @@ def test_twins_are_matched_by_stem_and_aligned():
 @pytest.mark.parametrize(
     ("twin", "line"),
     [
-        (None, "good/2.png: has no damaged twin named bad/2.*; add one"),
+        (None, "good/2.png: has no damaged copy named bad/2.*; add one"),
         (clean(2, (64, 60)), "bad/2.tif: the twin is 60 x 64 and the clean image 64 x 64; give"),
         (clean(9, (64, 64)), "bad/2.tif: the twin shows another scene"),
         (np.stack([clean(2, (64, 64))] * 2), "bad/2.tif: the twin has 2 planes and the clean image 1; give"),
@@ -63,7 +63,7 @@ def test_an_index_grows_in_place():
 def test_an_index_that_cannot_grow_is_left_as_it_was():
     snis(f"index good --damaged bad -o pairs.h5 {SMALL}")
     before = Path("pairs.h5").read_bytes()
-    assert "pairs.h5: holds damaged twins" in refusal("index pairs.h5 good -o pairs.h5", status=1)
+    assert "pairs.h5: holds damaged copies" in refusal("index pairs.h5 good -o pairs.h5", status=1)
     Path("cut.h5").write_bytes(before[:-1])
     assert "cut.h5: the index is cut short" in refusal("index cut.h5 good -o cut.h5", status=1)
     assert (Path("pairs.h5").read_bytes(), Path("cut.h5").read_bytes()) == (before, before[:-1])

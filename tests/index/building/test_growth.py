@@ -58,7 +58,7 @@ def test_pairs_grow_by_pairs_only():
     assert held_pairs(built([old, PHOTO], [PHOTO // 3])) == counted_pairs(
         [PAGE, PHOTO], [PAGE // 2, PHOTO // 3]
     )
-    with pytest.raises(SnisError, match="with damaged twins and without"):
+    with pytest.raises(SnisError, match="with damaged copies and without"):
         built([old, PHOTO])
 
 

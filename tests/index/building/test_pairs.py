@@ -83,8 +83,8 @@ def test_a_hole_in_a_twin_leaves_its_patches_out():
 @pytest.mark.parametrize(
     ("twins", "cause"),
     [
-        ([], "image 0 has no damaged twin"),
-        ([PAGE, PAGE], "more damaged twins"),
+        ([], "image 0 has no damaged copy"),
+        ([PAGE, PAGE], "more damaged copies"),
         ([PAGE[1:]], "96 x 95 and the clean image 96 x 96"),
         ([text_page(3, (96, 96))], "another scene"),
         ([np.zeros((96, 96))], "another scene"),

@@ -30,9 +30,10 @@ BEYOND, BEYOND_MATCHED = 0.005, 0.015
 MOST_CLIPPED = 0.6
 # Patches on which levels are tried.
 PATCHES = 250
-# In nats a patch: too few to prefer one set of levels; the most that examples which fit lose to the smooth
-# prior; what they win by if they can show an error of a hundredth in white; and the most that a patch counts.
-NUDGE, MISFIT, WELL_MATCHED, BOUND = 0.3, 1.5, 2.0, 12.0
+# Nats a patch that are too few to prefer one set of levels, and the most that one patch counts for.
+NUDGE, BOUND = 0.3, 12.0
+# Log-likelihood ratios, in nats a patch: examples fit above -MISFIT, and show white to 1% above EXACT.
+MISFIT, EXACT = 1.5, 2.0
 # In median errors, which is about three sigmas.
 OUTLYING = 4.5
 
@@ -62,7 +63,7 @@ def background_level(patch_set: PatchSet) -> float | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class LevelFit:
     sample: Sample
     noise: Noise
     """Complete, with `black` set only if it is fixed."""
@@ -141,7 +142,7 @@ class Fit:
                 levels = max([(levels[0] + move, levels[1]) for move in (0, -step, step)], key=self.ratio)
         if self.ratio(levels) < max(self.ratio(start) + NUDGE, -MISFIT):
             levels = start
-        return self.regressed(levels, fixed) if self.ratio(levels) > WELL_MATCHED else levels
+        return self.regressed(levels, fixed) if self.ratio(levels) > EXACT else levels
 
     def regressed(self, levels: Levels, fixed: bool) -> Levels:
         """Black and peak that best lay each patch's nearest cluster on it, by generalised least squares."""
