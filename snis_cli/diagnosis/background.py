@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from snis_cli.diagnosis.level_fit import BOUND, MISFIT, EXACT, LevelFit, Levels, background_level
+from snis_cli.diagnosis.level_fit import BOUND, EXACT, MISFIT, LevelFit, Levels, background_level
 
 # The nats that a move must gain: on each patch, and over all of them, which decides in small images.
 GAIN, CHANCE = 0.4, 40.0

@@ -16,8 +16,8 @@ from snis_cli.diagnosis.blur import LevelsAndBlur
 from snis_cli.diagnosis.calibrate import Calibration
 from snis_cli.diagnosis.defects import hints, within_picture
 from snis_cli.diagnosis.estimator.estimate import estimate_noise
-from snis_cli.diagnosis.level_fit import background_level
 from snis_cli.diagnosis.illumination import find_illumination
+from snis_cli.diagnosis.level_fit import background_level
 from snis_cli.errors import SnisError
 from snis_cli.index.model import Index
 
@@ -30,7 +30,8 @@ def diagnose(image: Array, known: Bools, index: Index, given: Damage) -> Damage:
     """`given`, completed. `image` is (channels, rows, columns) in its own type and units, as `known` is."""
     known, padding = within_picture(image, known, given.nodata)
     grey = len(image) > 1 and all((each[1:] == each[:1]).all() for each in (known, np.where(known, image, 0)))
-    varied = tuple(channel for channel, plane in enumerate(image) if _varies(plane[known[channel]]))
+    planes = (plane[seen] for plane, seen in zip(image, known, strict=True))
+    varied = tuple(channel for channel, plane in enumerate(planes) if (plane != plane[:1]).any())
     channels = (0,) if grey else varied or tuple(range(len(image)))
     damage = replace(given, channels=channels, grey=grey, padding=padding)
     image, known = image[list(channels)], known[list(channels)]
@@ -68,10 +69,6 @@ def diagnose(image: Array, known: Bools, index: Index, given: Damage) -> Damage:
     )
 
 
-def _varies(values: Array) -> bool:
-    return bool((values != values[:1]).any())
-
-
 def _counted(given: Noise, values: Array) -> Noise:
     """`--noise poisson` alone says that the values are counts."""
     if given.kind != "poisson" or given.gain is not None or given.offset:
@@ -88,9 +85,7 @@ def _counted(given: Noise, values: Array) -> Noise:
 def _sites(image: Array, known: Bools, damage: Damage) -> tuple[Array, Bools]:
     """All sites of a raw frame have the same noise. Red, one green and blue make a colour picture."""
     if not damage.operator.is_identity:
-        raise SnisError(
-            "a raw frame cannot be deblurred or enlarged; demosaic it first, or give --mosaic none"
-        )
+        raise SnisError("a raw frame cannot be deblurred or enlarged; demosaic it, or give --mosaic none")
     if len(image) > 1 or min(image.shape[1:]) < 2:
         raise SnisError("--mosaic is for a raw frame, which is grey and at least 2 x 2; drop it")
     assert damage.pattern

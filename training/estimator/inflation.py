@@ -130,7 +130,7 @@ def fitted_layer(states, trials, ridge):
 
 def main():
     parser = source_options(__doc__)
-    parser.add_argument("--shards", type=int, nargs=2, default=(0, 39), help=f"of {SHARD} pictures each")
+    parser.add_argument("--shards", type=int, nargs=2, default=(0, 29), help=f"of {SHARD} pictures each")
     parser.add_argument("--ridge", type=float, default=RIDGE)
     parser.add_argument("-o", "--output", type=Path)
     args = parser.parse_args()

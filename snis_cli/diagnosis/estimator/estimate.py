@@ -28,11 +28,9 @@ def estimate_noise(image: Array, known: Bools, given: Noise, plain: bool = False
     """
     reading = read(image, known)
     if reading is None:
-        return NoiseEstimate(
-            _least(given), why_none="too few of its pixels vary to show a noise; give --sigma"
-        )
+        return NoiseEstimate(_least(given), why_none="too little of it varies to show a noise; give --sigma")
     if plain:
-        reading = replace(reading, traits=reading.traits | set(TRAITS) - {"present", "level_independent"})
+        reading = replace(reading, traits=(reading.traits | set(TRAITS[1:])) - {"level_independent"})
     noise = fitted_model(reading, given)
     if counted := _whole_photons(reading, given, noise, image.dtype):
         return NoiseEstimate(counted, 1.0, counted=True)
@@ -51,18 +49,14 @@ def fitted_model(reading: Reading, given: Noise) -> Noise:
     balanced = "equal_channels" not in traits or not traits & {"white", "level_independent"}
     unequal = (free or kind == "gaussian") and balanced and len(reading.levels) > 1
     uneven = blind and given.field is None and "stationary" not in traits
-    knots, curves = level_function(
-        reading, kind != "gaussian" and "level_independent" not in traits, unequal, uneven
-    )
-    ratios = reading.variances / [
-        np.interp(at, knots, row) for at, row in zip(reading.levels, curves, strict=True)
-    ]
+    bends = kind != "gaussian" and "level_independent" not in traits
+    knots, curves, ratios = level_function(reading, bends, unequal, uneven)
     if uneven and (table := level_map(reading, ratios.mean(axis=0))).size > 1:
         given = replace(given, field=as_table(np.exp(table / 2).clip(0.01, 100), 2))
     shown = at_places(given.field, reading.positions) ** 2 if given.field else 1
     if blind and (given.correlation_x, given.correlation_y, given.spectrum) == (None,) * 3:
         given = _with_spectrum(reading, given)
-    if not (free or kind == "gaussian") or (free and "linear_in_level" in traits and not unequal):
+    if not (free or kind == "gaussian") or (free and bends and "linear_in_level" in traits and not unequal):
         return _on_a_line(reading, reading.variances / shown, given)
     curves *= np.mean(ratios / shown @ reading.weights)
     variance = float(np.interp(reading.levels, knots, curves.mean(axis=0)).mean())
@@ -82,10 +76,8 @@ def _with_spectrum(reading: Reading, given: Noise) -> Noise:
     shares = powers / powers.mean()
     if "white" not in reading.traits:
         factors = np.sqrt(shares if given.correlation_colour is None else shares**0)
-        rows = zip(factors, shapes, powers, strict=True)
-        spectrum = as_table(
-            (np.append(f, (np.array(s.amplitudes) / p**0.5).clip(0.03)) for f, s, p in rows), 2
-        )
+        amplitudes = np.array([shape.amplitudes for shape in shapes]) / np.sqrt(powers)[:, None]
+        spectrum = as_table(np.column_stack([factors, amplitudes.clip(0.03)]), 2)
         inflation = given.inflation or shipped_network().inflation(reading.outputs.state)[: len(shapes)]
         return replace(given, spectrum=spectrum, inflation=inflation)
     if len(shares) == 1 or "independent_channels" in reading.traits or given.correlation_colour is not None:
@@ -127,7 +119,6 @@ def _whole_photons(
     if ordinary or not (open_to_it and step and {"present", "white"} <= reading.traits):
         return None
     shown = at_places(fitted.field, reading.positions) ** 2 if fitted.field else 1
-
     light = reading.levels - lowest + step  # A few bright beads say more of a gain than all their background.
 
     def misfit(variances: Floats) -> float:

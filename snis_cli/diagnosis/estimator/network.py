@@ -76,9 +76,8 @@ class Network:
             votes = xp.exp(4 * xp.tanh(dense(f"vote{at}", cells) / 4))
             shares = votes[..., 2:] / votes[..., 2:].sum(-2)[..., None, :]
             pooled = (shares.swapaxes(-1, -2) @ cells).reshape(*state.shape[:-1], -1)
-            state = state + dense(
-                f"think{at}", rectified(dense(f"pool{at}", pooled) + dense(f"recall{at}", state))
-            )
+            hidden = rectified(dense(f"pool{at}", pooled) + dense(f"recall{at}", state))
+            state = state + dense(f"think{at}", hidden)
             heard = [
                 (kernel @ (vote * cells[..., 24 * k : 24 * (k + 1)])) / (kernel @ vote)
                 for k, kernel in enumerate(kernels)
@@ -100,16 +99,12 @@ class Network:
     def inflation(self, state: Any) -> Table:
         """See `Noise`. This layer was fitted to what the filters made of simulated pictures."""
         (low, high), odds = self.weights["inflation_ranges"], self.dense("inflation", state)
-        chosen = low + (high - low) * (1 + np.tanh(odds / 2)) / 2
-        return as_table(
-            np.array([np.exp(chosen[:2]), chosen[2:4] ** 2, chosen[[4, 4]]]).T.astype(float).round(2), 2
-        )
+        chosen = low + (high - low) * (1 + np.tanh(odds.astype(float) / 2)) / 2
+        return as_table(np.array([np.exp(chosen[:2]), chosen[2:4] ** 2, chosen[[4, 4]]]).T.round(2), 2)
 
     def _kernel(self, places: Any) -> Any:
-        squares: Any = sum(
-            (places[..., :, None, k] - places[..., None, :, k]) ** 2 for k in range(places.shape[-1])
-        )
-        return self.xp.exp((squares / -2).clip(-30, 0))
+        apart = [places[..., :, None, k] - places[..., None, :, k] for k in range(places.shape[-1])]
+        return self.xp.exp(self.xp.clip(sum(each * each for each in apart) / -2, -30, 0))
 
 
 @cache

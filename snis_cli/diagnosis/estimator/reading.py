@@ -1,7 +1,7 @@
 """What the network says of an image, in the image's own units."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from snis_cli.diagnosis.estimator.network import TRAITS, Outputs, shipped_networ
 
 # The confidence is the chance that sigma is right within this ratio.
 TOLERANCE = 1.25
+# A part is added to the model only at these log odds, about 4 to 1: a false one costs more than a missed one.
+SIMPLER = 1.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,40 +42,41 @@ class Reading:
 
 def read(image: Array, known: Bools) -> Reading | None:
     """Both are (channels, rows, columns). None if too few pixels are known, or they are all alike."""
-    channels = len(image)
-    if channels == 2:  # The network knows grey and colour. Turned round, a channel has a noise of its own.
-        image, known = (np.stack([*each, each[0, ::-1, ::-1]]) for each in (image, known))
-    seen = np.asarray(known.all(axis=0))
+    channels, seen = len(image), np.asarray(known.all(axis=0))
     cells = cells_of(image, seen)
     if cells is None:
         return read(image[:1], known[:1]) if channels > 1 else None
-    varied = np.ptp(cells.values, axis=(2, 3)).any(axis=0)
+    varied, levels = np.ptp(cells.values, axis=(2, 3)).any(axis=0), cells.levels
     if not varied.any():
         return None
     some = cells.pixels[:: len(varied) // 200 + 1]
-    distinct = np.unique(image.reshape(len(image), -1)[:, some[seen.take(some)]]).astype(np.float64)
+    distinct = np.unique(image.reshape(channels, -1)[:, some[seen.take(some)]]).astype(np.float64)
     gaps = np.diff(distinct) if len(distinct) > 1 else np.ones(1)
-    step = float(
-        gaps[gaps <= 1.5 * np.quantile(gaps, 0.3)].mean() if (gaps % gaps.min()).any() else gaps.min()
-    )
-    features, levels = features_of(cells, image, seen, step), cells.levels
-    outputs = shipped_network()(
-        features.cells, features.image, cells.positions.astype(np.float32), levels.mean(axis=0)
-    )
-    variances = np.exp(outputs.variances[varied, :channels].T.astype(np.float64).clip(-30, 30))
+    usual = gaps[gaps <= 1.5 * np.quantile(gaps, 0.3)].mean()
+    step, variances, said = float(usual if (gaps % gaps.min()).any() else gaps.min()), [], []
+    # The network knows grey and colour, so two channels are read one by one. Their log odds add up.
+    for part in np.s_[:1, 1:] if channels == 2 else np.s_[:,]:
+        own = replace(cells, values=cells.values[part], binned=cells.binned[part])
+        features, places = features_of(own, image[part], seen, step), cells.positions.astype(np.float32)
+        outputs = shipped_network()(features.cells, features.image, places, levels[part].mean(axis=0))
+        found = np.exp(outputs.variances[varied, : len(own.values)].T.astype(np.float64).clip(-30, 30))
+        variances.append(np.maximum(found - features.floor, features.floor / 4) * features.reference)
+        said.append(outputs.traits)
+    odds = dict(zip(TRAITS, np.sum(said, axis=0), strict=True))
+    odds["equal_channels"] = -np.inf if channels == 2 else odds["equal_channels"]
     weights = 1 / (np.exp(outputs.errors[varied].clip(-9, 9)) + 0.1)
     error = math.exp(min(outputs.summary[1] - 1, 9)) + 0.02
-    low, high = cells.origin + cells.spread * np.quantile(cells.binned[:channels], [0.002, 0.998])
+    low, high = cells.origin + cells.spread * np.quantile(cells.binned, [0.002, 0.998])
     return Reading(
-        cells.origin + cells.spread * levels[:channels, varied].astype(np.float64),
-        np.maximum(variances - features.floor, features.floor / 4) * features.reference * cells.spread**2,
+        cells.origin + cells.spread * levels[:, varied].astype(np.float64),
+        np.concatenate(variances) * cells.spread**2,
         weights / weights.sum(),
         cells.positions[varied],
         (float(low), float(high)),
         distinct,
         step,
-        frozenset(trait for trait, odds in zip(TRAITS, outputs.traits, strict=True) if odds > 0),
+        frozenset(name for name in TRAITS if odds[name] > (0 if name in ("present", "white") else -SIMPLER)),
         round(1 - math.exp(-2 * math.log(TOLERANCE) / error), 2),
-        cells.spread * max(math.sqrt(features.reference * len(image)), 0.01),
+        cells.spread * max(math.sqrt(features.reference * len(own.values)), 0.01),
         outputs,
     )

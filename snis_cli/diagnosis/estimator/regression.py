@@ -30,8 +30,8 @@ def _solved(terms: list[tuple[Floats, Floats]], targets: Floats, weights: Floats
     return np.split(np.linalg.solve(normal, design.T @ (weights * targets)), ends[:-1])
 
 
-def level_function(reading: Reading, bends: bool, unequal: bool, uneven: bool) -> tuple[Floats, Floats]:
-    """Levels, and (channels, levels) variances up to a factor. The channels differ by a gain at most."""
+def level_function(reading: Reading, bends: bool, unequal: bool, uneven: bool) -> list[Floats]:
+    """Levels; (channels, levels) variances, up to a factor; and the cells' variances over those."""
     channels, (low, high) = len(reading.levels), reading.ends
     low, high = min(low, reading.levels.min()), max(high, reading.levels.max())
     even = np.linspace(0, 1, LEVEL_KNOTS if bends and high > low else 1)
@@ -44,7 +44,9 @@ def level_function(reading: Reading, bends: bool, unequal: bool, uneven: bool) -
     ]
     logs = np.log(reading.variances).ravel()
     curve, gains, _ = _solved(terms, logs - logs.mean(), np.tile(reading.weights, channels) / channels)
-    return knots, np.exp(curve + gains[:, None])
+    factors = np.exp(gains)[:, None]
+    fitted = factors * np.interp(reading.levels, knots, np.exp(curve))
+    return [knots, factors * np.exp(curve), reading.variances / fitted]
 
 
 def level_map(reading: Reading, ratios: Floats) -> Floats:
