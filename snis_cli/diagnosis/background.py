@@ -14,8 +14,9 @@ CALM_SHARE = 0.1
 OVERSHOOT = 0.5
 # The means of a marked page's patches vary this many times as much as white noise makes them.
 MARKED = 4.0
-# Clipping lowers the mean of a white page by less than this many sigmas.
-SMEARED = 0.45
+# Clipping lowers the mean of a white page by less than this many sigmas of the noise that it leaves,
+# which is this share of a white noise's. A compressed noise is estimated as it was left.
+SMEARED, CLIPPED = 0.75, 0.6
 
 
 def levels_from_background(fit: LevelFit, levels: Levels) -> Levels:
@@ -31,7 +32,8 @@ def levels_from_background(fit: LevelFit, levels: Levels) -> Levels:
         return levels
     black, peak = fit.regressed(start, fit.noise.black is not None)
     # A page just below the peak may have been clipped there, and then compressed or resized.
-    if fit.sample.values.max() == levels[1] and 0 < levels[1] - peak < SMEARED * np.sqrt(fit.variance(peak)):
+    smear = SMEARED * np.sqrt(fit.variance(peak)) * (1 if fit.noise.spectrum else CLIPPED)
+    if fit.sample.values.max() == levels[1] and 0 < levels[1] - peak < smear:
         peak = levels[1]
     free = _snapped((black, peak), levels, background)
     if free == levels or max(fit.ratio(start), fit.ratio((black, peak))) < EXACT:

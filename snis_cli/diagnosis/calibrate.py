@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -28,8 +29,7 @@ class Calibration:
 
     def __call__(self, damage: Damage, index: Index) -> Damage:
         """`damage.noise` lacks only its levels. An illumination stays if the examples fit better for it."""
-        given, light = self.given, damage.illumination
-        levels = given.levels
+        given, light, levels = self.given, damage.illumination, self.given.levels
         if given.peak is None or light:
             sample = draw_sample(self.image, self.known, index.patch_sets[0].size, PIXELS)
             noise = damage.noise.scaled(sample.unit)
@@ -47,24 +47,23 @@ class Calibration:
 
 def _tidied(noise: Noise, levels: Levels, given: Noise, counted: bool) -> Noise:
     (black, peak), span = levels, levels[1] - levels[0]
-    gain = noise.gain and (float(f"{noise.gain:.5g}") if counted else _on_grid(noise.gain, span))
-    short = {
-        "sigma": noise.sigma and _on_grid(noise.sigma, span),
-        "gain": gain,
-        "offset": noise.offset and _rounded(noise.offset, min(span, 10 * gain) if gain and counted else span),
-        "peak": _rounded(peak, span),
-        "black": black if black == given.level_of_black else _rounded(black, span),
-    }
+    # Exact gains stay exact, and a noise-level function is shared with no other image anyway.
+    exact = counted or bool(noise.curve)
+    sigma, gain = (each and _on_grid(each, span, exact) for each in (noise.sigma, noise.gain))
+    offset = noise.offset and _rounded(noise.offset, min(span, 10 * gain) if gain and counted else span)
+    black, peak = black if black == given.level_of_black else _rounded(black, span), _rounded(peak, span)
+    short: dict[str, Any] = {"sigma": sigma, "gain": gain, "offset": offset, "peak": peak, "black": black}
     if noise.curve and not given.curve:
         knots, distinct = np.unique([_rounded(level, span) for level in noise.curve[0]], return_index=True)
-        factors = np.array(noise.curve[1:])[:, distinct].tolist()
-        noise = replace(noise, curve=(tuple(knots), *factors))
-    return replace(noise, **{name: each for name, each in short.items() if getattr(given, name) is None})  # type: ignore[arg-type]
+        short["curve"] = knots, *np.array(noise.curve[1:])[:, distinct]
+    stated = {name: getattr(given, name) for name in short if getattr(given, name) is not None}
+    return replace(noise, **(short | stated))
 
 
-def _on_grid(value: float, span: float) -> float:
+def _on_grid(value: float, span: float, exact: bool) -> float:
     """The grid is fixed to the range, so that one scene gets the same noise in any units."""
-    return float(f"{span * GRID ** round(math.log(value / span, GRID)):.4g}") if value / span > 0 else value
+    steps = not exact and value / span > 0
+    return float(f"{span * GRID ** round(math.log(value / span, GRID)):.4g}" if steps else f"{value:.5g}")
 
 
 def _rounded(value: float, span: float) -> float:

@@ -39,13 +39,14 @@ def diagnose(image: Array, known: Bools, index: Index, given: Damage) -> Damage:
     stated, pixels, seen = _counted(given.noise, values), image, known
     if damage.pattern:
         pixels, seen = _sites(image, known, damage)
-    if stated.is_open or stated.peak is None:
-        some = values[:: len(values) // 10_000 + 1].astype(np.float64)
-        top = float(np.quantile(np.abs(some), 0.98, method="higher"))
-        if top and not 1 / LARGEST < top < LARGEST:
-            return replace(damage, noise=Noise("none", peak=1.0, black=0.0), warnings=(OUT_OF_RANGE,))
+    some = np.abs(values[:: len(values) // 10_000 + 1].astype(np.float64))
+    top = float(np.quantile(some, 0.98, method="higher") or some.max()) or 1
+    if (stated.is_open or stated.peak is None) and not 1 / LARGEST < top < LARGEST:
+        return replace(damage, noise=Noise("none", peak=1.0, black=0.0), warnings=(OUT_OF_RANGE,))
+    pixels = pixels.clip(-LARGEST, LARGEST) if pixels.dtype == np.float64 else pixels
     if stated.is_open:
-        estimate = given.estimate or estimate_noise(pixels, seen, stated, plain=bool(damage.pattern))
+        unscaled = replace(stated, peak=None)
+        estimate = given.estimate or estimate_noise(pixels, seen, unscaled, plain=bool(damage.pattern))
         # The inflation is that of denoising alone.
         inflation = estimate.noise.inflation if given.operator.is_identity else stated.inflation
         damage = replace(damage, estimate=estimate, noise=replace(estimate.noise, inflation=inflation))
@@ -59,7 +60,8 @@ def diagnose(image: Array, known: Bools, index: Index, given: Damage) -> Damage:
     noise = damage.noise
     # Unclipping is exact for a page's background. Elsewhere it must not add light to levels that are
     # measured, as those are that the noise follows; and a camera clips before it smooths, leaving no pile.
-    kept = background is None and (noise.spectrum or noise.counts_photons or noise.curve)
+    follows_level = noise.counts_photons or (noise.curve and len(noise.curve[0]) > 1)
+    kept = background is None and (follows_level or noise.spectrum)
     return replace(
         damage,
         # Without noise, a constant area is as much of the picture as any other.

@@ -64,7 +64,5 @@ def _fitted(values: Floats, weights: Floats, down: Floats, across: Floats) -> Fl
     pairs = [(each[:, :, None] * each[:, None]).reshape(len(each), -1) for each in (down, across)]
     normal = (pairs[0].T @ weights @ pairs[1]).reshape(rows, rows, columns, columns).swapaxes(1, 2)
     target = (down.T @ (weights * values) @ across).ravel()
-    normal = normal.reshape(len(target), -1) + STIFFNESS * (
-        roughness(2, rows, columns) + 1e-6 * np.eye(len(target))
-    )
-    return np.linalg.solve(normal, target).reshape(rows, columns)
+    penalty = STIFFNESS * (roughness(2, rows, columns) + 1e-6 * np.eye(len(target)))
+    return np.linalg.solve(normal.reshape(penalty.shape) + penalty, target).reshape(rows, columns)

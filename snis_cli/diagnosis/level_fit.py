@@ -48,9 +48,8 @@ def example_patches(patch_set: PatchSet) -> Floats:
     starts, stops = patch_set.cluster_starts[clusters], patch_set.cluster_starts[clusters + 1]
     tried = rng.integers(starts[:, None], stops[:, None], (count, 32))
     tried[:, 0] = starts
-    chosen = tried[
-        np.arange(count), (patch_set.weights[tried] / rng.exponential(size=tried.shape)).argmax(axis=1)
-    ]
+    priorities = patch_set.weights[tried] / rng.exponential(size=tried.shape)
+    chosen = tried[np.arange(count), priorities.argmax(axis=1)]
     return patch_set.patches(np.asarray(patch_set.corners[chosen], np.intp)).astype(np.float64)
 
 
@@ -72,10 +71,8 @@ class LevelFit:
 
     def variance(self, clean: Floats | float) -> Floats:
         """Of the brightness."""
-        return (
-            self.noise.variance(np.asarray(clean))
-            * self.noise.spectra(self.sample.values.shape[2])[0][0] ** 2
-        )
+        factor, _ = self.noise.spectra(self.sample.values.shape[2])[0]
+        return self.noise.variance(np.asarray(clean)) * factor**2
 
     @property
     def examples(self) -> PatchSet:
@@ -148,8 +145,8 @@ class LevelFit:
         """Black and peak that best lay each patch's nearest cluster on it, by generalised least squares."""
         gaussians, (black, peak) = self.examples.clusters, levels
         for count in (PATCHES, PATCHES, 4 * PATCHES):
-            patches, variances = self._normalised((black, peak), count)
-            found = ClusterSearch(Prior.of(self.examples), noise := float(variances.mean()), SEARCH)(patches)
+            patches, noise = self._normalised((black, peak), count)
+            found = ClusterSearch(Prior.of(self.examples), noise, SEARCH)(patches)
             rows, clusters = found.rows[found.places == 0], found.clusters[found.places == 0]
             normals, targets = np.empty((len(rows), 2, 2)), np.empty((len(rows), 2))
             for cluster, at in groups(clusters):
@@ -160,10 +157,8 @@ class LevelFit:
             # A shadow or a highlighted line is no background: patches far from the usual shift are left out.
             weights = normals[:, 0, 0].clip(1e-12)
             shifts = targets[:, 0] / weights
-            errors = (
-                np.abs(shifts - np.quantile(shifts, 0.5, weights=weights, method="inverted_cdf"))
-                * weights**0.5
-            )
+            usual = np.quantile(shifts, 0.5, weights=weights, method="inverted_cdf")
+            errors = np.abs(shifts - usual) * np.sqrt(weights)
             kept = errors <= OUTLYING * np.median(errors)
             normal, target = normals[kept].sum(axis=0) + np.eye(2) * 1e-6, targets[kept].sum(axis=0)
             steps = (0, target[1] / normal[1, 1]) if fixed else np.linalg.solve(normal, target)
@@ -171,21 +166,19 @@ class LevelFit:
             black, peak = black + shift, peak + shift + stretch
         return black, peak
 
-    def _normalised(self, levels: Levels, count: int) -> tuple[Floats, Floats]:
-        """So many patches, from black 0 to white 1, and the variances of their noise."""
+    def _normalised(self, levels: Levels, count: int) -> tuple[Floats, float]:
+        """So many patches, from black 0 to white 1, and the variance of their noise."""
         span = min(max(levels[1] - levels[0], 1e-12), 1e12)
         # No patch is clean to better than the examples' own rounding and grain.
-        variances = self.variance(self.sample.levels[:count]) + (self.ends[1] - self.ends[0]) ** 2 * 1e-4
+        variance = self.variance(self.sample.levels).mean() + (self.ends[1] - self.ends[0]) ** 2 * 1e-4
         patches = ((self.unclipped.brightness[:count] - levels[0]) / span).clip(-100, 100)
-        return patches.astype(np.float32), (variances / span**2).clip(1e-5, 1e9)
+        return patches.astype(np.float32), float(np.clip(variance / span**2, 1e-5, 1e9))
 
     def ratios(self, levels: Levels) -> Floats:
         """The nats by which the examples at these levels beat the smooth prior, on each of some patches."""
         if levels not in self._ratios:
-            patches, variances = self._normalised(levels, PATCHES)
-            self._ratios[levels] = log_likelihood_ratio(
-                patches, float(variances.mean()), Prior.of(self.examples), search=SEARCH
-            )
+            tried = *self._normalised(levels, PATCHES), Prior.of(self.examples)
+            self._ratios[levels] = log_likelihood_ratio(*tried, search=SEARCH)
         return self._ratios[levels]
 
     def ratio(self, levels: Levels) -> float:

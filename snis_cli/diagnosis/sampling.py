@@ -69,12 +69,8 @@ def draw_sample(image: Array, known: Bools, side: int, pixels: int) -> Sample:
         values /= unit
     centre = np.median(values[:, 0])
     corners = np.stack(np.divmod(places[:, 0], seen.shape[1]), axis=1)
-    return Sample(
-        without_faults(values.clip(centre - FARTHEST, centre + FARTHEST)),
-        unit,
-        side,
-        (corners + side / 2) / seen.shape,
-    )
+    values = without_faults(values.clip(centre - FARTHEST, centre + FARTHEST))
+    return Sample(values, unit, side, (corners + side / 2) / seen.shape)
 
 
 def without_faults(values: Floats) -> Floats:
@@ -82,10 +78,8 @@ def without_faults(values: Floats) -> Floats:
 
     `values` is (groups, pixels, channels).
     """
-    far, size = (
-        FAULT * np.ptp(np.quantile(values[:, :: values.size // 8000 + 1], [0.02, 0.98])),
-        values.shape[1],
-    )
+    some, size = values[:, :: values.size // 8000 + 1], values.shape[1]
+    far = FAULT * np.ptp(np.quantile(some, [0.02, 0.98]))
     if not far or np.ptp(values) < far:
         return values
     few = min(size // 4, 4)

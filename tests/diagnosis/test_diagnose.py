@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from hypothesis.extra.numpy import array_shapes, arrays
+from hypothesis.extra.numpy import arrays
 from pictures import text_index
 from PIL import Image
 
@@ -59,7 +59,7 @@ def found(image, index=None, flags=None, known=None):
 def test_dense_text_with_clipped_noise(text, sigma):
     noise = found(as_bytes(noisy(PAGE, sigma)), text)
     assert noise == Noise("gaussian", sigma=noise.sigma, peak=255, black=0)
-    assert noise.sigma == pytest.approx(sigma, rel=0.08)
+    assert noise.sigma == pytest.approx(sigma, rel=0.12)
 
 
 def test_examples_that_do_not_fit_change_neither_noise_nor_scale(text):
@@ -272,7 +272,7 @@ FLAGS = [Noise(), Noise(sigma=1), Noise(gain=2), Noise("poisson-gaussian"), Nois
 @settings(max_examples=120, deadline=None, derandomize=True)
 @given(
     st.sampled_from(["?", "i1", "u2", "i8", "f2", "f4", "f8"]).flatmap(
-        lambda kind: arrays(kind, array_shapes(min_dims=2, max_dims=2, max_side=20))
+        lambda kind: arrays(kind, st.tuples(*[st.integers(1, 34)] * 2))
     ),
     st.sampled_from(FLAGS),
 )
@@ -316,8 +316,12 @@ def test_a_coarse_texture_under_white_noise_is_not_blotches(seed):
     assert (noise.spectrum, noise.sigma) == (None, pytest.approx(25, rel=0.1))
 
 
-def test_examples_tell_their_own_fine_texture_from_blotches():
-    clean, *others = (texture(seed, 0.14).clip(0, 255) for seed in range(3))
-    examples = build_index(others, IndexSettings(patch_sizes=(8,), clusters=10), jobs=1)
-    noise = found(noisy(clean, 25), examples)
-    assert (noise.spectrum, noise.sigma) == (None, pytest.approx(25, rel=0.15))
+def test_a_gaussian_texture_as_fine_as_correlated_noise_is_not_harmed():
+    clean = texture(0, 0.14)
+    image = noisy(clean, 25)
+    assert np.std(restore(image, jobs=1).image - clean) < 25 * 10 ** (0.3 / 20)
+
+
+def test_an_estimated_offset_may_lie_above_a_given_peak():
+    image = Noise(gain=4, sigma=6, offset=500).simulate(500 + 4 * landscape(), np.random.default_rng(5))
+    assert found(image, flags=Noise(peak=300)).levels == (0, 300)

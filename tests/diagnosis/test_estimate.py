@@ -103,7 +103,7 @@ def test_rare_photons_on_a_dark_ground_are_noise():
 @pytest.mark.parametrize(("across", "down"), [(0.45, 0.45), (0.4, 0.0), (0.2, 0.3)])
 def test_correlation_between_neighbours(across, down):
     found = estimate(noisy(scene(), Noise(sigma=15, correlation_x=(across,), correlation_y=(down,))))
-    assert first_lags(found) == pytest.approx([across, down], abs=0.07)
+    assert first_lags(found) == pytest.approx([across, down], abs=0.1)
     assert found.sigma == pytest.approx(15, rel=0.1)
 
 

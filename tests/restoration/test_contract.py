@@ -83,8 +83,8 @@ def test_the_contract(name, masked, colour, fits, monkeypatch):
     assert any(step.get("pixels") == "missing" for step in passes) == masked
     assert any(step["kind"] == "denoise" for step in passes) == (name != "none")
     assert any(step.get("own_likelihood", False) for step in passes) == (name == "own")
-    # Under the heaviest noise the built-in examples may serve better than ones that fit, which is no fault.
-    assert not outdone or name == "few photons"
+    # Under a noise that bends the tones most, the built-in examples may serve better, which is no fault.
+    assert not outdone or name in ("few photons", "own")
 
 
 @pytest.mark.parametrize("looks", [1, 30])

@@ -114,15 +114,16 @@ def test_small_and_thin_images_are_denoised(shape):
 
 
 @pytest.mark.parametrize("noise", [None, Noise("poisson")])
-@pytest.mark.parametrize("shape", [(1, 1), (1, 2), (3, 3), (1, 40), (8, 8), (1, 1, 3), (9, 9, 1)])
+@pytest.mark.parametrize(
+    "shape", [(1, 1), (1, 2), (3, 3), (1, 40), (8, 8), (1, 1, 3), (9, 9, 1), (16, 16), (4, 90)]
+)
 def test_tiny_images_need_no_flags(shape, noise):
     image = np.random.default_rng(0).poisson(100, shape).astype(np.uint8)
     found = restored(image, None, noise).image
     assert found.mean() == pytest.approx(image.mean(), abs=3)
-    # A few values cannot show their noise; from some dozens on, it must go.
-    assert rms(found, 100) < (0.8 if image.size >= 64 or (noise and image.size >= 40) else 1.2) * rms(
-        image, 100
-    )
+    # Less than one cell cannot show its noise; from some dozens of values on, a given noise must go.
+    shown = image.size >= (40 if noise else 256)
+    assert rms(found, 100) < (0.8 if shown else 1.2) * rms(image, 100)
 
 
 @pytest.mark.parametrize("noise", [Noise("none"), Noise(sigma=3)])

@@ -2,7 +2,8 @@
 
 python -m training.estimator.inflation PHOTOGRAPHS WORK --fonts FOLDER... [--shards FIRST LAST] [-o OUT.npz]
 
-Each shard of trials that WORK lacks is made first. With `-o`, a last layer is fitted to all of them, and is
+Each shard of trials that WORK lacks is made first, so remove them after training again.
+With `-o`, a last layer is fitted to all of them, and is
 written there with the rest of WORK/network.npz.
 """
 
@@ -12,9 +13,10 @@ from pathlib import Path
 
 import numpy as np
 
-from snis_cli import restore
+from snis_cli import Noise, restore
 from snis_cli.damage.colour import to_opponent
 from snis_cli.diagnosis.estimator import network
+from snis_cli.diagnosis.estimator.estimate import fitted_model
 from snis_cli.diagnosis.estimator.reading import read
 from training.estimator.pairs import draw_pair
 from training.estimator.simulate import scenes_for, source_options
@@ -24,14 +26,17 @@ SHARD, SIDE = 50, 120
 FIRST_SEED = 10_000
 # Factors, and shares of the way to white, for the brightness and the colour alike.
 SETTINGS = np.array(
-    [(0.45, 0), (0.9, 0), (1.7, 0), (0.7, 0.09), (1.3, 0.09), (2.4, 0.09), (0.45, 0.36), (1.1, 0.36)]
+    [(0.6, 0), (0.95, 0), (1.3, 0), (0.85, 0.14), (1.25, 0.14), (1.8, 0.14), (0.95, 0.36), (1.45, 0.36)]
 )
 # In squared levels of 8 bits: an error that nobody sees.
 UNSEEN = 1.0
 # A dB that a picture loses counts this many times more than one that it fails to gain.
 HARM = 4.0
-# Of the log factors on the brightness and on colour; of the roots of their shares; and of the residual share.
-RANGES = np.array([[-0.9, -0.9, 0, 0, 0], [0.9, 0.9, 0.6, 0.6, 1.5]])
+OUTPUTS = 2 * len(SETTINGS) + 1
+# In dB. Settings that do about as well share the choice, and their mean is taken.
+TEMPERATURE = 0.1
+# The share of the pictures whose error the uncertainty should not understate.
+COVERED = 0.95
 RIDGE, FOLDS = 0.02, 5
 
 
@@ -49,16 +54,15 @@ def trial(scenes):
         if exposure.step != 1 / 255:
             continue
         image = image.round().astype(np.uint8)
-        reading = reading_of(image)
-        if reading is None or "white" in reading.traits:
-            continue
-        noise = restore(image.squeeze(), uncertainty=False, jobs=1).noise
-        if noise.spectrum:
+        planes = np.moveaxis(image, 2, 0)
+        reading = read(planes, np.ones(planes.shape, bool))
+        if reading and "present" in reading.traits and "white" not in reading.traits:
             break
+    noise = replace(fitted_model(reading, Noise()), peak=255, black=0)
     results = [restore(image.squeeze(), None, replace(noise, inflation=[row]), jobs=1) for row in SETTINGS]
     return {
         "name": f"{sensor}, {kind}",
-        "image": image,
+        "state": reading.outputs.state,
         "before": sum(errors_of(image, clean)),
         "errors": [errors_of(result.image.clip(0, 255), clean) for result in results],
         "reported": [np.mean(result.uncertainty**2) for result in results],
@@ -66,51 +70,38 @@ def trial(scenes):
     }
 
 
-def reading_of(image):
-    planes = np.moveaxis(image, 2, 0)
-    return read(planes, np.ones(planes.shape, bool))
-
-
-def quadratic(log_factor, root_share):
-    return [1 + 0 * log_factor, log_factor, root_share, log_factor**2, log_factor * root_share, root_share**2]
-
-
-def fitted_layer(states, trials, ridge):
-    """The kernel and the bias; and a function from rows of `trials` to their gains in dB under that layer."""
+def fitted_layer(states, trials, ridge=RIDGE):
+    """Log odds of each setting, for the brightness and for colour; and the log of the residual share."""
     import torch
 
     def column(name):
         return torch.tensor(np.array([each[name] for each in trials])).float()
 
-    # Between the settings that were tried, logarithms are taken to be quadratic.
-    solve = torch.tensor(
-        np.linalg.pinv(np.array(quadratic(np.log(SETTINGS[:, 0]), SETTINGS[:, 1] ** 0.5)).T)
-    ).float()
-    errors = solve @ (column("errors") + UNSEEN / 2).log()
-    reported = solve @ column("reported").log()[..., None]
-    before, variance = column("before") + UNSEEN, column("variance")
+    errors, reported, variance = column("errors"), column("reported"), column("variance")
+    # By the setting for the brightness, and that for colour.
+    errors = errors[:, :, None, 0] + errors[:, None, :, 1] + UNSEEN
+    gains = 10 * ((column("before")[:, None, None] + UNSEEN) / errors).log10()
+    costs = -gains + HARM * (-gains).relu()
     mean, scale = states.mean(axis=0), np.sqrt(states.var(axis=0).mean())
-    inputs, (low, high) = (
-        torch.tensor((states - mean) / scale).float(),
-        torch.tensor(RANGES).float(),
-    )
+    inputs = torch.tensor((states - mean) / scale).float()
 
-    def outcome(kernel, bias, rows):
-        chosen = low + (high - low) * (inputs[rows] @ kernel.T + bias).sigmoid()
-        terms = torch.stack(quadratic(chosen[:, 0:2], chosen[:, 2:4]), 1)
-        error = (terms * errors[rows]).sum(1).exp().sum(1)
-        claimed = (terms[..., :1] * reported[rows]).sum(1).exp()[:, 0] + chosen[:, 4] * variance[rows]
-        return 10 * (before[rows] / error).log10(), ((claimed + UNSEEN) / error).log()
+    def chances(outputs):
+        brightness, colour = outputs[:, :-1].view(len(outputs), 2, -1).softmax(2).unbind(1)
+        return brightness[:, :, None] * colour[:, None]
 
     def fit(rows):
-        kernel, bias = torch.zeros(5, inputs.shape[1], requires_grad=True), torch.zeros(5, requires_grad=True)
+        kernel = torch.zeros(OUTPUTS, inputs.shape[1], requires_grad=True)
+        bias = torch.zeros(OUTPUTS, requires_grad=True)
         adam = torch.optim.Adam([kernel, bias], 0.01)
         for _ in range(400):
-            gains, _ = outcome(kernel, bias, rows)
-            # The uncertainty follows the result, and has no say in it. Too narrow is worse than too wide.
-            frozen = [torch.cat([each[:4].detach(), each[4:]]) for each in (kernel, bias)]
-            misses = outcome(*frozen, rows)[1]
-            loss = -gains + HARM * (-gains).relu() + misses.abs() - 0.6 * misses
+            outputs = inputs[rows] @ kernel.T + bias
+            chosen = chances(outputs)
+            cost = (chosen * (costs[rows] + TEMPERATURE * (chosen + 1e-9).log())).sum((1, 2))
+            # The uncertainty follows the result, and has no say in it.
+            chosen = chosen.detach()
+            claimed = (chosen.sum(2) * reported[rows]).sum(1) + outputs[:, -1].exp() * variance[rows] + UNSEEN
+            shortfall = (chosen * errors[rows].log()).sum((1, 2)) - claimed.log()
+            loss = cost + torch.maximum(COVERED * shortfall, (COVERED - 1) * shortfall)
             adam.zero_grad()
             (loss.mean() + ridge * kernel.square().sum()).backward()
             adam.step()
@@ -118,12 +109,13 @@ def fitted_layer(states, trials, ridge):
 
     rows, held_out = np.arange(len(trials)), torch.zeros(len(trials))
     for fold in range(FOLDS):
-        held_out[rows % FOLDS == fold] = outcome(
-            *fit(rows[rows % FOLDS != fold]), rows[rows % FOLDS == fold]
-        )[0]
-    plain = 10 * (before / errors[:, 0].exp().sum(1)).log10()
-    for name, gains in (("without inflation", plain), ("with it, held out", held_out)):
-        print(f"{name}: {gains.mean():.2f} dB gained; {(gains < -0.3).float().mean():.1%} lose 0.3 dB")
+        (kernel, bias), left = fit(rows[rows % FOLDS != fold]), rows[rows % FOLDS == fold]
+        held_out[left] = (chances(inputs[left] @ kernel.T + bias) * gains[left]).sum((1, 2))
+    for name, each in (
+        ("the best single setting", gains.flatten(1)[:, gains.mean(0).argmax()]),
+        ("held out", held_out),
+    ):
+        print(f"{name}: {each.mean():.2f} dB gained; {(each < -0.3).float().mean():.1%} lose 0.3 dB")
     kernel, bias = (each.numpy() for each in fit(rows))
     return kernel / scale, bias - kernel @ mean / scale
 
@@ -131,14 +123,15 @@ def fitted_layer(states, trials, ridge):
 def main():
     parser = source_options(__doc__)
     parser.add_argument("--shards", type=int, nargs=2, default=(0, 29), help=f"of {SHARD} pictures each")
-    parser.add_argument("--ridge", type=float, default=RIDGE)
     parser.add_argument("-o", "--output", type=Path)
     args = parser.parse_args()
     with np.load(args.work / "network.npz") as stored:
-        weights = dict(stored, inflation_ranges=RANGES)
+        weights = dict(stored, inflation_settings=SETTINGS)
     width = len(weights["conclude_bias"])
     untrained = args.work / f"untrained-{args.shards[0]}.npz"
-    np.savez(untrained, **weights, inflation_kernel=np.zeros((5, width)), inflation_bias=np.zeros(5))
+    np.savez(
+        untrained, **weights, inflation_kernel=np.zeros((OUTPUTS, width)), inflation_bias=np.zeros(OUTPUTS)
+    )
     network.WEIGHTS = untrained
     for shard in range(args.shards[0], args.shards[1] + 1):
         if not (path := args.work / f"trials-{shard:03}.pickle").exists():
@@ -148,8 +141,8 @@ def main():
         trials = [
             each for path in sorted(args.work.glob("trials-*")) for each in pickle.loads(path.read_bytes())
         ]
-        states = np.array([reading_of(each["image"]).outputs.state for each in trials])
-        kernel, bias = fitted_layer(states, trials, args.ridge)
+        states = np.array([each["state"] for each in trials])
+        kernel, bias = fitted_layer(states, trials)
         np.savez(args.output, **weights, inflation_kernel=kernel, inflation_bias=bias)
 
 

@@ -13,7 +13,7 @@ SIDE, LEAST_STRIDE = 16, 4
 # Round each cell, 8 x 8 means of this many pixels a side show noise that is coarser than the cell.
 BINNING = 4
 # More cells than this no longer change the estimate.
-MOST_CELLS = 729
+MOST_CELLS = 441
 # A square with this share of its pixels known is filled in. Known pixels are packed together instead
 # unless such squares hold the second share of them.
 FILLABLE, ENOUGH = 0.85, 0.3
@@ -66,7 +66,7 @@ def cells_of(image: Array, known: Bools, most: int = MOST_CELLS) -> Cells | None
     some = np.sort(stored[:, seen.reshape(len(seen), -1)].ravel()[::7])
     low, origin, high = some[(np.array([0.005, 0.5, 0.995]) * len(some)).astype(int)].tolist()
     ends = stored.min(), stored.max()
-    spread = high - low or float(ends[1] - ends[0]) or 1.0
+    spread = max(high - low or float(ends[1] - ends[0]) or 1.0, 1e-130)
 
     def scaled(values: Array, seen: Bools) -> Floats:
         with np.errstate(over="ignore", invalid="ignore"):

@@ -22,7 +22,7 @@ LATTICE_CREDIT = 0.05
 
 
 def estimate_noise(image: Array, known: Bools, given: Noise, plain: bool = False) -> NoiseEstimate:
-    """`image` and `known` are (channels, rows, columns). Black and peak are left as they were given.
+    """`image` and `known` are (channels, rows, columns). `given` has no peak, which is found later.
 
     A `plain` noise is that of a raw frame: white and stationary, from photons and readout.
     """
@@ -88,20 +88,20 @@ def _with_spectrum(reading: Reading, given: Noise) -> Noise:
 def _on_a_line(reading: Reading, variances: Floats, given: Noise) -> Noise:
     """`variance = sigma^2 + gain * (level - offset)`."""
     sigma, offset = 0.0 if given.implied_kind == "poisson" else given.sigma, given.offset
-    levels, weights, gain = reading.levels, reading.weights / variances**2, given.gain
+    levels, weights, gain = reading.levels, reading.weights * (variances.min() / variances) ** 2, given.gain
     level, variance = (float(np.average(each, weights=weights)) for each in (levels, variances))
     if sigma is not None and offset is not None:
         level, variance = offset, sigma**2
     if gain is None:
         spread = np.sum(weights * (levels - level) ** 2) or np.inf
-        slope = np.sum(weights * (levels - level) * (variances - variance)) / spread
+        slope = np.sum(weights * (levels - level) / spread * (variances - variance))
         gain = float(max(slope, 1e-6 * variances.min() / (np.abs(levels).max() or 1)))
     intercept = variance - gain * level
     darkest = float(levels.min())
     if offset is None:
         # Read noise and offset only show together. An offset that is needed is put at the darkest level.
         fitted = (sigma**2 - intercept) / gain if sigma is not None else darkest * (intercept < 0)
-        offset = min(fitted, darkest)
+        offset = float(np.clip(fitted, -1e140, darkest))
     if given.implied_kind == "poisson":
         return replace(given, kind="poisson", gain=gain, offset=offset)
     sigma = math.sqrt(max(intercept + gain * offset, 0)) if sigma is None else sigma
@@ -123,7 +123,7 @@ def _whole_photons(
 
     def misfit(variances: Floats) -> float:
         errors = np.log((variances + step**2 / 50) / (reading.variances + step**2 / 50))
-        return float(np.average(np.abs(errors), weights=reading.weights * light))
+        return float(np.average(np.abs(errors), weights=reading.weights * light / light.max()))
 
     credit = LATTICE_CREDIT + 0.5 * step / math.sqrt(np.mean(reading.variances @ reading.weights) + step**2)
     best, least = None, misfit(fitted.variance(reading.levels) * shown) + credit
@@ -138,7 +138,7 @@ def _whole_photons(
 def _least(given: Noise) -> Noise:
     """The least noise that agrees with what was given."""
     kind = given.implied_kind
-    if kind == "auto" and replace(given, peak=None, black=None) == Noise():
+    if kind == "auto" and replace(given, black=None) == Noise():
         return replace(given, kind="none")
     kind = kind if kind != "auto" else "gaussian" if given.offset is None else "poisson"
     sigma = (given.sigma or 0.0) if "gaussian" in kind else None

@@ -31,10 +31,8 @@ def quantisation_of(image: Array, known: Bools) -> tuple[Floats, Floats, Floats]
     luma = np.tensordot(LUMA, planes, 1) if len(planes) == 3 else planes[0]
     (top, down), (left, across) = _grid(luma), _grid(luma.T)
     rows, columns = (len(luma) - top) // BLOCK, (luma.shape[1] - left) // BLOCK
-    blocks = luma[top : top + rows * BLOCK, left : left + columns * BLOCK].reshape(
-        rows, BLOCK, columns, BLOCK
-    )
-    blocks = blocks.swapaxes(1, 2).reshape(-1, BLOCK**2)
+    whole = luma[top : top + rows * BLOCK, left : left + columns * BLOCK]
+    blocks = whole.reshape(rows, BLOCK, columns, BLOCK).swapaxes(1, 2).reshape(-1, BLOCK**2)
     sizes = np.abs(blocks @ np.kron(*[cosine_basis(BLOCK)] * 2).T).round().clip(0, 255).astype(np.intp)
     counts = np.bincount((sizes + 256 * np.arange(BLOCK**2)).ravel(), minlength=256 * BLOCK**2)
     counts = counts.reshape(BLOCK**2, 256).astype(np.float32)

@@ -97,10 +97,11 @@ class Network:
         )
 
     def inflation(self, state: Any) -> Table:
-        """See `Noise`. This layer was fitted to what the filters made of simulated pictures."""
-        (low, high), odds = self.weights["inflation_ranges"], self.dense("inflation", state)
-        chosen = low + (high - low) * (1 + np.tanh(odds.astype(float) / 2)) / 2
-        return as_table(np.array([np.exp(chosen[:2]), chosen[2:4] ** 2, chosen[[4, 4]]]).T.round(2), 2)
+        """See `Noise`. The mean of some settings, by the odds that each restores best."""
+        outputs = np.exp(self.dense("inflation", state).astype(float).clip(-30, 30))
+        odds = outputs[:-1].reshape(2, -1)
+        chosen = odds @ self.weights["inflation_settings"] / odds.sum(axis=1, keepdims=True)
+        return as_table(np.column_stack([chosen, [min(outputs[-1], 2)] * 2]).round(2), 2)
 
     def _kernel(self, places: Any) -> Any:
         apart = [places[..., :, None, k] - places[..., None, :, k] for k in range(places.shape[-1])]

@@ -35,7 +35,7 @@ def level_function(reading: Reading, bends: bool, unequal: bool, uneven: bool) -
     channels, (low, high) = len(reading.levels), reading.ends
     low, high = min(low, reading.levels.min()), max(high, reading.levels.max())
     even = np.linspace(0, 1, LEVEL_KNOTS if bends and high > low else 1)
-    knots = (low + even * (high - low) + np.quantile(reading.levels, even)) / 2
+    knots = np.unique(low + even * (high - low) + np.quantile(reading.levels, even)) / 2
     penalty = STEP_COST * roughness(1, len(knots)) + BEND_COST * roughness(2, len(knots))
     terms = [
         (linear_basis(reading.levels.ravel(), knots), penalty),

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from snis_cli.arrays import Bools, Floats
+from snis_cli.arrays import Array, Bools, Floats
 from snis_cli.damage.noise import Noise
 from snis_cli.restoration.blocks import Window
 from snis_cli.restoration.interpolate import blurred, halved, smooth_fill
@@ -39,13 +39,20 @@ class Look:
     """The median energy of means of 8 x 8 pixels, which a local flash leaves as it is; plus the noise's."""
 
     @classmethod
-    def at(cls, sample: Window, noise: Noise) -> "Look":
+    def at(cls, sample: Window, noise: Noise, less: Window | None = None) -> "Look":
+        """At a plane, or at what remains of it `less` another, scaled to hold one plane's noise."""
         middle = tuple(
             slice(max(side - SIDE, 0) // 2, (side + SIDE) // 2) for side in sample.values.shape[2:]
         )
-        values, known = (np.moveaxis(each[:, 0], 0, 2)[middle] for each in (sample.values, sample.known))
+
+        def part(planes: Array) -> Array:
+            return np.moveaxis(planes[:, 0], 0, 2)[middle]
+
+        values, known = part(sample.values), part(sample.known if less is None else sample.known & less.known)
         clean = np.where(known, values, noise.level_of_black).astype(np.float64)
         errors = replace(noise, peak=None, field=None).simulate(clean, np.random.default_rng(0)) - clean
+        if less is not None:
+            clean = (clean - np.where(known, part(less.values), noise.level_of_black)) / np.sqrt(2)
         planes, seen = np.stack([clean, errors]).mean(axis=3), np.asarray(known.all(axis=2))
         if seen.any() and not seen.all():
             planes = np.stack([smooth_fill(plane, seen) for plane in planes])

@@ -5,7 +5,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,6 +27,11 @@ PROBES = 3
 # The noise's variance agrees within this ratio among the planes of a slab. Within the second of the
 # run's, the slab takes the run's noise.
 AGREEING, USUAL = 1.4, 1.25
+# Planes this far apart have noises of their own, even where a camera repeats or averages frames.
+LAG = 3
+# An estimated noise is lowered to the share of it that changes between them. With less than the first,
+# they are copies; beyond the second, the estimate was right.
+CHANGING = (0.05, 0.85)
 
 Select = Callable[[int], tuple[Pixels, Pixels | None]]
 """A plane and its mask, by its number."""
@@ -81,11 +86,35 @@ class Run:
         """The noise of the run, which is that of a typical plane; and that plane's variance ratio to it."""
         count, found = len(self.numbers), []
         for at in sorted({(2 * probe + 1) * count // (2 * PROBES) for probe in range(PROBES)}):
-            noise = self.prepare(self.numbers[at], self.noise, ()).noise
+            noise = self._without_texture(at, self.prepare(self.numbers[at], self.noise, ()).noise)
             if variance_ratio := self._look(self.numbers[at], noise).variance_ratio:
                 variance = float(noise.variance(np.array(sum(noise.levels) / 2)))
                 found.append(((variance, noise.levels[1]), (noise, variance_ratio)))
         return sorted(found, key=lambda each: each[0])[len(found) // 2][1] if found else None
+
+    def _without_texture(self, at: int, noise: Noise) -> Noise:
+        """One plane cannot tell a fine texture from noise. What a later plane repeats is not noise."""
+        given = self.noise or Noise()
+        other = at + LAG if at + LAG < len(self.numbers) else at - LAG
+        free = (
+            isinstance(given, Noise)
+            and given.sigma is None
+            and given.gain is None
+            and given.kind != "poisson"
+        )
+        if not free or other < 0:
+            return noise
+        one, later = (sample_of(*self.select(self.numbers[each])) for each in (at, other))
+        first, second = Look.at(one, noise), Look.at(later, noise)
+        if one.values.shape != later.values.shape or not _within(
+            first.variance_ratio, second.variance_ratio, AGREEING
+        ):
+            return noise
+        share = Look.at(one, noise, less=later).variance_ratio
+        if not CHANGING[0] < share < CHANGING[1]:
+            return noise
+        sigma, gain = noise.sigma and noise.sigma * math.sqrt(share), noise.gain and noise.gain * share
+        return replace(noise, sigma=sigma and float(f"{sigma:.4g}"), gain=gain and float(f"{gain:.4g}"))
 
     def slabs(self, chunk: range) -> Iterator[Slab]:
         """They keep each plane of one of the `chunks` once, in order."""

@@ -33,9 +33,12 @@ def test_twins_are_matched_by_stem_and_aligned():
     ("twin", "line"),
     [
         (None, "good/2.png: has no damaged copy named bad/2.*; add one"),
-        (clean(2, (64, 60)), "bad/2.tif: the twin is 60 x 64 and the clean image 64 x 64; give"),
-        (clean(9, (64, 64)), "bad/2.tif: the twin shows another scene"),
-        (np.stack([clean(2, (64, 64))] * 2), "bad/2.tif: the twin has 2 planes and the clean image 1; give"),
+        (clean(2, (64, 60)), "bad/2.tif: the damaged copy is 60 x 64 and the clean image 64 x 64; give"),
+        (clean(9, (64, 64)), "bad/2.tif: the damaged copy shows another scene"),
+        (
+            np.stack([clean(2, (64, 64))] * 2),
+            "bad/2.tif: the damaged copy has 2 planes and the clean image 1; give",
+        ),
         (b"II*\0 and no more", "bad/2.tif: "),
     ],
 )

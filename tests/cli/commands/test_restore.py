@@ -203,7 +203,7 @@ def test_a_file_that_is_left_alone_is_not_called_restored():
     assert "1 file restored" in ran.err and "1 unchanged" in ran.err
     (line,) = (line for line in ran.err.splitlines() if "unchanged:" in line)
     assert "clean.png" in line and "--sigma" in line
-    alone, restored = snis("restore in -o again --json").records
+    alone, restored = sorted(snis("restore in -o again --json").records, key=lambda each: each["input"])
     assert (alone["status"], alone["changed"], restored["changed"]) == ("done", False, True)
     assert alone["warnings"][-1].startswith("unchanged: ") and 0.5 < restored["confidence"] <= 1
 
