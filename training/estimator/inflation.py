@@ -56,9 +56,9 @@ def trial(scenes):
         image = image.round().astype(np.uint8)
         planes = np.moveaxis(image, 2, 0)
         reading = read(planes, np.ones(planes.shape, bool))
-        if reading and "present" in reading.traits and "white" not in reading.traits:
+        if reading and "present" in reading.traits and (noise := fitted_model(reading, Noise())).spectrum:
             break
-    noise = replace(fitted_model(reading, Noise()), peak=255, black=0)
+    noise = replace(noise, peak=255, black=0)
     results = [restore(image.squeeze(), None, replace(noise, inflation=[row]), jobs=1) for row in SETTINGS]
     return {
         "name": f"{sensor}, {kind}",

@@ -16,6 +16,8 @@ from snis_cli.diagnosis.estimator.regression import level_function, level_map
 
 # In steps between values. Rounding alone leaves a sigma of 0.29.
 ROUNDING = 0.45
+# A spectrum whose log power varies by less is as good as white, for which the filters are better tuned.
+FLAT = 0.4
 # Whole photons are preferred to a fit whose log variances are this much nearer to the reading, on average;
 # and more so where they are few, and the reading is rough.
 LATTICE_CREDIT = 0.05
@@ -74,7 +76,7 @@ def _with_spectrum(reading: Reading, given: Noise) -> Noise:
     shapes = [Polar(tuple(np.exp(table.ravel().clip(-9, 9) / 2))) for table in tables]
     powers = np.array([shape.power(*[np.fft.fftfreq(GRID)] * 2).mean() for shape in shapes])
     shares = powers / powers.mean()
-    if "white" not in reading.traits:
+    if "white" not in reading.traits and np.ptp(tables, axis=(1, 2)).max() > FLAT:
         factors = np.sqrt(shares if given.correlation_colour is None else shares**0)
         amplitudes = np.array([shape.amplitudes for shape in shapes]) / np.sqrt(powers)[:, None]
         spectrum = as_table(np.column_stack([factors, amplitudes.clip(0.03)]), 2)
