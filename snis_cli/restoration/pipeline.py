@@ -20,7 +20,7 @@ from snis_cli.restoration.assemble import Executor
 from snis_cli.restoration.audit import Audit
 from snis_cli.restoration.blocks import Block, Window, sample_of
 from snis_cli.restoration.enlarge import blocks_under, enlarged_block, enlarged_window
-from snis_cli.restoration.observation import deliver, observe
+from snis_cli.restoration.observation import FAINTEST, deliver, observe
 from snis_cli.restoration.passes.run import run
 from snis_cli.restoration.plan import Plan
 from snis_cli.restoration.planning.choose import choose
@@ -29,7 +29,7 @@ from snis_cli.restoration.settings import RestoreSettings
 
 # Under this confidence, the noise's sigma is more likely to be off by a quarter than not.
 UNSURE = 0.5
-UNSURE_WARNING = "its noise is hard to tell from its texture; look at a --preview, and try --strength 0.5"
+UNSURE_WARNING = "its noise is hard to tell from its detail; check a --preview, or give the noise as --sigma"
 NOTHING_ASKED = "there was nothing to remove at this noise and strength; give a larger --sigma or --strength"
 
 
@@ -69,8 +69,10 @@ class Prepared:
         """`audit` is the sum of the blocks'."""
         said, estimate = self.damage.warnings + self.plan.examples.warnings, self.damage.estimate
         if not audit.changed:
-            blind = estimate.why_none if estimate and not self.plan.passes else ""
-            return (*said, f"unchanged: {blind or NOTHING_ASKED}")
+            if estimate and self.noise.kind == "none":
+                return (*said, f"unchanged: {estimate.why_none}")
+            constant = not self.plan.passes and self.noise.normalised().variance(np.array(1.0)) > FAINTEST**2
+            return (*said, f"unchanged: {'all its pixels are alike' if constant else NOTHING_ASKED}")
         unsure = self.noise.kind != "none" and (self.confidence or 1) < UNSURE
         return said + (UNSURE_WARNING,) * unsure + audit.warnings
 

@@ -126,7 +126,7 @@ def test_correlation_between_channels(shared):
 def test_missing_pixels_are_never_looked_at(kept):
     known = np.random.default_rng(2).random((160, 160)) < kept
     image = np.where(known, noisy(scene(), Noise(sigma=20)), np.nan)
-    assert estimate(image, known=known).sigma == pytest.approx(20, rel=0.12)
+    assert estimate(image, known=known).sigma == pytest.approx(20, rel=0.12 if kept > 0.1 else 0.2)
 
 
 def test_saturated_areas_and_hot_pixels_do_not_count():

@@ -135,3 +135,11 @@ def test_colour_strength_acts_on_the_colour_differences_alone():
     np.testing.assert_allclose(tinted[0], usual[0], atol=1e-3)
     np.testing.assert_allclose(tinted[1], image - image.mean(axis=2, keepdims=True), atol=1e-3)
     assert rms(parts(colour_strength=3)[1], tinted[1]) > rms(usual[1], tinted[1]) + 0.1
+
+
+@pytest.mark.parametrize(("crowding", "width"), [(0.01, 0.7), (0.04, 0.6), (0.1, 0.7)])
+def test_a_crowded_field_of_stars_is_no_noise(crowding, width):
+    rng = np.random.default_rng(0)
+    fluxes = rng.exponential(250, (128, 128)) * (rng.random((128, 128)) < crowding)
+    clean = (10 + ndimage.gaussian_filter(fluxes, width)).clip(0, 255)
+    assert gain(as_bytes(noisy(clean, 2)), clean) > -0.3

@@ -176,7 +176,8 @@ def fibres():
     "clean", [fibres(), data.gravel()[:160, :160], data.cat()[:160, 150:310]], ids=["fibres", "gravel", "fur"]
 )
 def test_clean_textures_are_left_as_they_are(clean):
-    assert rms(restored(clean).image, clean) < 1
+    # The fur is a camera's JPEG, with a faint noise of its own.
+    assert rms(restored(clean).image, clean) < (1.3 if clean.ndim == 3 else 1)
 
 
 def test_sparse_beads_show_their_gain():
@@ -186,7 +187,8 @@ def test_sparse_beads_show_their_gain():
     clean = 100 + ndimage.gaussian_filter(points, 1.6)
     image = camera.simulate(clean, rng).round().astype(np.uint16)
     result, levels = restored(image), np.array([100.0, 700.0])
-    assert np.sqrt(result.noise.variance(levels)) == pytest.approx(np.sqrt(camera.variance(levels)), rel=0.3)
+    assert np.sqrt(result.noise.variance(levels)) == pytest.approx(np.sqrt(camera.variance(levels)), rel=0.1)
+    assert result.noise.gain == pytest.approx(2.2, rel=0.15)
     assert rms(result.image, clean) < 0.7 * rms(image, clean)
 
 

@@ -37,7 +37,7 @@ OUTPUTS = 2 * len(SETTINGS) + 1
 TEMPERATURE = 0.1
 # The share of the pictures whose error the uncertainty should not understate.
 COVERED = 0.95
-RIDGE, FOLDS = 0.02, 5
+RIDGE, FOLDS = 0.005, 5
 
 
 def errors_of(image, clean):
@@ -122,7 +122,7 @@ def fitted_layer(states, trials, ridge=RIDGE):
 
 def main():
     parser = source_options(__doc__)
-    parser.add_argument("--shards", type=int, nargs=2, default=(0, 29), help=f"of {SHARD} pictures each")
+    parser.add_argument("--shards", type=int, nargs=2, default=(0, 20), help=f"of {SHARD} pictures each")
     parser.add_argument("-o", "--output", type=Path)
     args = parser.parse_args()
     with np.load(args.work / "network.npz") as stored:

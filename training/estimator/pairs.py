@@ -10,6 +10,8 @@ from training.estimator.scenes import F32, blurred, log_uniform, pick, undulatio
 
 # In pixels. The margin is cut off unevenly, so that JPEG's blocks lie anywhere.
 MARGIN = 8
+# The weight of crowded fields of spots, beside the other scenes' 100 or more.
+SPOTS = 8
 
 
 def draw_pair(scenes, side):
@@ -32,7 +34,7 @@ def draw_pair(scenes, side):
         "jpeg": {"photograph": 60},
         "raw": {"photograph": 70, "texture": 30},
     }.get(sensor, {})
-    kind = pick(rng, kinds)
+    kind = pick(rng, kinds | {"spots": SPOTS})
     clean = scenes.varied(getattr(scenes, kind)((side + MARGIN) * (2 if sensor == "raw" else 1)))
     colour = sensor in ("developed", "camera", "raw") or rng.random() < (
         0.42 if kind in ("photograph", "texture", "soft") else 0.15

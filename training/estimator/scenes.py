@@ -246,6 +246,20 @@ class Scenes:
         tint = rng.uniform(0.1, 1, 3).astype(F32)
         return (ground + light / (light.max() + 1e-9) * (1 - ground)) * tint / tint.max()
 
+    def spots(self, side):
+        """A crowded field of stars or molecules, each hardly wider than a pixel. The brightest saturate."""
+        rng = self.rng
+        crowding = log_uniform(rng, 0.002, 0.15) * np.exp(
+            max(rng.uniform(-0.7, 0.7), 0) * undulation(rng, side)
+        )
+        fluxes = rng.exponential(size=crowding.shape) ** rng.uniform(0.3, 2) * (
+            rng.random(crowding.shape) < crowding
+        )
+        light = blurred(fluxes.astype(F32), log_uniform(rng, 0.45, 1.4))
+        light *= F32(log_uniform(rng, 0.3, 2.5) / (np.quantile(light, 0.998) + 1e-3))
+        haze = blurred(self.photograph(side), 3) * F32(max(rng.uniform(-0.4, 0.3), 0))
+        return F32(rng.uniform(0, 0.1)) + haze + light * rng.uniform(0.6, 1, 3).astype(F32)
+
     def shapes(self, side):
         """Flat or shaded areas with sharp edges, clouds, or nothing."""
         rng = self.rng

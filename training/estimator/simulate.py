@@ -104,7 +104,7 @@ def scenes_for(args, seed):
 
 def main():
     parser = source_options(__doc__)
-    parser.add_argument("--shards", type=int, nargs=2, default=(0, 184), help=f"of {SHARD} pictures each")
+    parser.add_argument("--shards", type=int, nargs=2, default=(0, 194), help=f"of {SHARD} pictures each")
     args = parser.parse_args()
     args.work.mkdir(parents=True, exist_ok=True)
     for shard in range(args.shards[0], args.shards[1] + 1):

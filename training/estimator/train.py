@@ -196,7 +196,7 @@ def report(network, shard, by_name=False):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("work", type=Path)
-    parser.add_argument("--steps", type=int, default=35_000)
+    parser.add_argument("--steps", type=int, default=37_000)
     parser.add_argument("--start", type=Path, help="go on from these weights")
     args = parser.parse_args()
     torch.set_num_threads(1)

@@ -19,7 +19,7 @@ ROUNDING = 0.45
 # A spectrum whose log power varies by less is as good as white, for which the filters are better tuned.
 FLAT = 0.4
 # Whole photons are preferred to a fit whose log variances are this much nearer to the reading, on average;
-# and more so where they are few, and the reading is rough.
+# and more so where they are few, or the network is unsure.
 LATTICE_CREDIT = 0.05
 
 
@@ -30,7 +30,7 @@ def estimate_noise(image: Array, known: Bools, given: Noise, plain: bool = False
     """
     reading = read(image, known)
     if reading is None:
-        return NoiseEstimate(_least(given), why_none="too little of it varies to show a noise; give --sigma")
+        return NoiseEstimate(_least(given), why_none="it is too small or plain to show a noise; try --sigma")
     if plain:
         reading = replace(reading, traits=(reading.traits | set(TRAITS[1:])) - {"level_independent"})
     noise = fitted_model(reading, given)
@@ -128,7 +128,7 @@ def _whole_photons(
         return float(np.average(np.abs(errors), weights=reading.weights * light / light.max()))
 
     credit = LATTICE_CREDIT + 0.5 * step / math.sqrt(np.mean(reading.variances @ reading.weights) + step**2)
-    best, least = None, misfit(fitted.variance(reading.levels) * shown) + credit
+    best, least = None, misfit(fitted.variance(reading.levels) * shown) + credit + 1 - reading.confidence
     for offset in (0.0, lowest) if given.offset is None else (given.offset,):
         photons, counted = (lowest - offset) / step, replace(given, kind="poisson", gain=step, offset=offset)
         whole = photons > -0.1 and abs(photons - round(photons)) < 0.1 + 0.01 * photons

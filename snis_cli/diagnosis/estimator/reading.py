@@ -39,7 +39,7 @@ class Reading:
     traits: frozenset[str]
     confidence: float
     detail: float
-    """The sigma of a white noise that would explain all the finest detail of the calmer cells."""
+    """A sigma to try: that of the finest detail in the calmer cells, but one that shows and does no harm."""
     outputs: Outputs
 
 
@@ -87,6 +87,6 @@ def read(image: Array, known: Bools) -> Reading | None:
         step,
         frozenset(traits),
         round(1 - math.exp(-2 * math.log(TOLERANCE) / error), 2),
-        cells.spread * max(math.sqrt(features.reference * channels), 0.01),
+        cells.spread * float(np.clip(math.sqrt(features.reference * channels), 0.01, 0.04)),
         outputs,
     )
