@@ -67,14 +67,21 @@ class Prepared:
 
     def warnings(self, audit: Audit) -> tuple[str, ...]:
         """`audit` is the sum of the blocks'."""
-        said, estimate = self.damage.warnings + self.plan.examples.warnings, self.damage.estimate
+        said = self.damage.warnings + self.plan.examples.warnings
         if not audit.changed:
-            if estimate and self.noise.kind == "none":
-                return (*said, f"unchanged: {estimate.why_none}")
-            constant = not self.plan.passes and self.noise.normalised().variance(np.array(1.0)) > FAINTEST**2
-            return (*said, f"unchanged: {'all its pixels are alike' if constant else NOTHING_ASKED}")
-        unsure = self.noise.kind != "none" and (self.confidence or 1) < UNSURE
+            return (*said, f"unchanged: {self._why_unchanged}")
+        unsure = self.noise.kind != "none" and self.confidence is not None and self.confidence < UNSURE
         return said + (UNSURE_WARNING,) * unsure + audit.warnings
+
+    @property
+    def _why_unchanged(self) -> str:
+        estimate, (black, peak) = self.damage.estimate, self.noise.levels
+        noisy = self.noise.normalised().variance(np.array(1.0)) > FAINTEST**2
+        if estimate and self.noise.kind == "none":
+            return estimate.why_none
+        if estimate and not noisy:
+            return f"its noise is too faint for the range {black:g} to {peak:g}; narrow --black and --peak"
+        return "all its pixels are alike" if noisy and not self.plan.passes else NOTHING_ASKED
 
     @property
     def notes(self) -> tuple[str, ...]:

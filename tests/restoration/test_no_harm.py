@@ -143,3 +143,10 @@ def test_a_crowded_field_of_stars_is_no_noise(crowding, width):
     fluxes = rng.exponential(250, (128, 128)) * (rng.random((128, 128)) < crowding)
     clean = (10 + ndimage.gaussian_filter(fluxes, width)).clip(0, 255)
     assert gain(as_bytes(noisy(clean, 2)), clean) > -0.3
+
+
+def test_a_noise_that_is_lost_in_the_range_names_the_flags_that_help():
+    clean = 21000 + 1.5 * GREY
+    image = noisy(clean, 12).round().astype(np.uint16)
+    assert "narrow --black and --peak" in restore(image, None, Noise(peak=65535), jobs=1).warnings[-1]
+    assert gain(image, clean, Noise(black=21000, peak=21400)) > 3
