@@ -15,6 +15,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from snis_cli.errors import SettingsError
+from snis_cli.native.library import runnable
 
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
@@ -36,6 +37,9 @@ def checked_jobs(jobs: int | None) -> int:
 @lru_cache(maxsize=1)
 def _thread_pools(modules: int) -> tuple[Any, Any]:
     """BLAS and OpenMP. The search is slow, and only an import can have brought another library."""
+    # The search holds the loader's lock and wants the GIL. Another thread that loaded our C meanwhile would
+    # hold the GIL and want that lock, so it is loaded first.
+    runnable()
     found = ThreadpoolController()
     return found.select(user_api="blas"), found.select(user_api="openmp")
 
