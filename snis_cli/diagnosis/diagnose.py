@@ -39,9 +39,7 @@ def diagnose(image: Array, known: Bools, index: Index, given: Damage) -> Damage:
     stated, pixels, seen = _counted(given.noise, values), image, known
     if damage.pattern:
         pixels, seen = _sites(image, known, damage)
-    some = np.abs(values[:: len(values) // 10_000 + 1].astype(np.float64))
-    top = float(np.quantile(some, 0.98, method="higher") or some.max()) or 1
-    if (stated.is_open or stated.peak is None) and not 1 / LARGEST < top < LARGEST:
+    if (stated.is_open or stated.peak is None) and not _within_range(values):
         return replace(damage, noise=Noise("none", peak=1.0, black=0.0), warnings=(OUT_OF_RANGE,))
     pixels = pixels.clip(-LARGEST, LARGEST) if pixels.dtype == np.float64 else pixels
     if stated.is_open:
@@ -69,6 +67,11 @@ def diagnose(image: Array, known: Bools, index: Index, given: Damage) -> Damage:
         clipped=(None, None) if kept or given.likelihood or damage.pattern else clipped_ends(values),
         warnings=damage.warnings + hints(image, known, damage),
     )
+
+
+def _within_range(values: Array) -> bool:
+    some = np.abs(values[:: len(values) // 10_000 + 1].astype(np.float64))
+    return 1 / LARGEST < (float(np.quantile(some, 0.98, method="higher") or some.max()) or 1) < LARGEST
 
 
 def _counted(given: Noise, values: Array) -> Noise:

@@ -79,9 +79,13 @@ class Gaussianised:
                 noise.residual_shares(count),
             )
         )
-        sigmas = true * (self.stabiliser.sigma if self.stabiliser else noise.sigma or 0.0)
+        sigmas = true * _sigma_after(self.stabiliser, noise)
         sigmas = sigmas if self.noise_map is None else sigmas * self.noise_map
         return np.asarray(variances * (true / inflated) + residuals * sigmas**2)
+
+
+def _sigma_after(stabiliser: Stabiliser | None, noise: Noise) -> float:
+    return stabiliser.sigma if stabiliser else noise.sigma or 0.0
 
 
 def known_share(observation: Observation) -> Floats:
@@ -102,10 +106,7 @@ def gaussianised(
     stabiliser = stabiliser_for(replace(noise, inflation=None), len(values))
     planes = to_opponent(stabiliser.observed(values) if stabiliser else values)
     factors, spectra = zip(*noise.inflated_spectra(len(planes)), strict=True)
-    sigma, strengths = (
-        stabiliser.sigma if stabiliser else noise.sigma or 0.0,
-        (strength, colour_strength or strength),
-    )
+    sigma, strengths = _sigma_after(stabiliser, noise), (strength, colour_strength or strength)
     sigmas = [strengths[channel > 0] * factor * sigma for channel, factor in enumerate(factors)]
     # However rare photons are, one of them is no spike.
     least = stabiliser.one_photon if isinstance(stabiliser, Anscombe) else 0.0

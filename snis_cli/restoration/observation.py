@@ -30,6 +30,11 @@ LEAST_VARIANCE = 1e-6
 UNIFORM_MEAN, UNIFORM_VARIANCE = 0.5, 1 / 12
 
 
+def is_weighable(noise: Noise) -> bool:
+    """Whether a normalised noise is strong enough to be removed."""
+    return float(noise.variance(np.array(1.0))) > FAINTEST**2
+
+
 @dataclass(frozen=True, eq=False)
 class Observation:
     """Arrays are (channels, planes, rows, columns), and values run from black 0 to white 1."""
@@ -77,7 +82,7 @@ class Observation:
 
     @property
     def noisy(self) -> bool:
-        return float(self.noise.variance(np.array(1.0))) > FAINTEST**2
+        return is_weighable(self.noise)
 
     @cached_property
     def filled(self) -> Floats:

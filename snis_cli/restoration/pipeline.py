@@ -20,7 +20,7 @@ from snis_cli.restoration.assemble import Executor
 from snis_cli.restoration.audit import Audit
 from snis_cli.restoration.blocks import Block, Window, sample_of
 from snis_cli.restoration.enlarge import blocks_under, enlarged_block, enlarged_window
-from snis_cli.restoration.observation import FAINTEST, deliver, observe
+from snis_cli.restoration.observation import deliver, is_weighable, observe
 from snis_cli.restoration.passes.run import run
 from snis_cli.restoration.plan import Plan
 from snis_cli.restoration.planning.choose import choose
@@ -76,7 +76,7 @@ class Prepared:
     @property
     def _why_unchanged(self) -> str:
         estimate, (black, peak) = self.damage.estimate, self.noise.levels
-        noisy = self.noise.normalised().variance(np.array(1.0)) > FAINTEST**2
+        noisy = is_weighable(self.noise.normalised())
         if estimate and self.noise.kind == "none":
             return estimate.why_none
         if estimate and not noisy:

@@ -70,7 +70,7 @@ def _guided_plan(request: Request, index: Index) -> Plan:
     if examples and not sample.noisy:
         return request.plan(examples, _inpainting(request, examples.of(index), error, "missing"))
 
-    noisy = gaussianised(sample, sample.filled, request.strength, max(request.strengths[1], 1))
+    noisy = gaussianised(sample, sample.filled, request.strength, request.colour_strength)
     fit = fit_to_noisy(NoisyPlane.of(noisy), index, search, examples)
     index = fit.examples.of(index)
     patch_sets = sample.patch_sets_within(index)
@@ -156,7 +156,7 @@ def _denoising(request: Request, fit: Fit, noisy: Gaussianised, patch_sets: list
         binning=0 if matched or photons == math.inf else _binning(request),
         across_planes=request.schedule("stack") if request.slab else (),
         strength=request.strength,
-        colour_strength=max(request.strengths[1], 1),
+        colour_strength=request.colour_strength,
         detail_gains=effort.detail_gains[: len(used)] if redundant and not matched else (),
     )
     if exact:

@@ -131,6 +131,10 @@ class Request:
         """The factor on the noise. Under 1, `--strength` puts grain back instead."""
         return max(self.settings.strength, 1)
 
+    @property
+    def colour_strength(self) -> float:
+        return max(self.strengths[1], 1)
+
     def schedule(self, kind: str) -> Schedule:
         return SCHEDULES[f"{kind}:{self.settings.effort}"]
 
