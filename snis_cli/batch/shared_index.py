@@ -23,8 +23,9 @@ class SharedIndex:
     version: tuple[int, int] | None = None
 
     @classmethod
-    def opened(cls, path: Path | None) -> "SharedIndex":
+    def opened(cls, name: Path | str | None) -> "SharedIndex":
         """Open the index now: a bad one is refused before any work, and forked workers inherit it."""
+        path = None if name is None else Path(name)
         while True:
             shared = cls(path.absolute(), _version(path)) if path else cls(None)
             try:

@@ -61,6 +61,10 @@ class RestoreSettings:
     """Whether the planes of a stack inform each other: `together`, `apart`, or `auto`."""
     colour_strength: float | None = None
     """`strength` for the colour differences alone; by default the same."""
+    destripe: bool = False
+    """Also remove an offset of each row or column."""
+    flatten: bool = False
+    """Make a page's background even and white."""
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():

@@ -14,7 +14,11 @@ from snis_cli.errors import SettingsError
 @click.command("restore", cls=flags.Command)
 @click.argument("inputs", metavar="NOISY...", nargs=-1, required=True, type=flags.PATH)
 @click.option("-o", "--output", required=True, type=flags.PATH_AS_TYPED, help="A folder, or one file.")
-@click.option("--index", type=flags.PATH, help="Made by 'snis index'.  [default: built-in photographs]")
+@click.option(
+    "--index",
+    type=flags.PATH_AS_TYPED,
+    help="Made by 'snis index'; or builtin:photographs, builtin:print.  [default: builtin:auto]",
+)
 @flags.noise
 @click.option("--mask", type=flags.PATH, help="An image, or a folder matched by stem. Non-zero is missing.")
 @click.option("--missing", type=float, metavar="VALUE", help="Pixels of this value are missing.")
@@ -25,6 +29,8 @@ from snis_cli.errors import SettingsError
     help="The input is a colour camera's raw frame.  [default: as its header says]",
 )
 @click.option("--despeckle", is_flag=True, help="Treat hot, dead and dusty pixels as missing.")
+@click.option("--destripe", is_flag=True, help="Also remove an offset of each row or column.")
+@click.option("--flatten", is_flag=True, help="Make a page's background even and white.")
 @click.option(
     "--strength", type=float, default=1.0, metavar="S", help="Below 1 keeps more grain; above 1 smooths more."
 )
