@@ -22,6 +22,17 @@ class UnsupportedError(Exception):
     """A sound file that cannot be used. The message gives the cause and the remedy."""
 
 
+class NoPictureError(SnisError):
+    """A sound document with no image that can be restored. Its bytes are its own result."""
+
+    def __init__(self, path: Path, reason: str) -> None:
+        super().__init__(f"{path}: {reason}")
+        self.path, self.reason = path, reason
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return NoPictureError, (self.path, self.reason)
+
+
 @contextmanager
 def no_warnings() -> Iterator[None]:
     with _FILTERS, warnings.catch_warnings():

@@ -23,6 +23,7 @@ class Output:
     more than `metadata`. `retyped` says that the sample type or the units are no longer the source's.
     `stack` and `axes` are those of the source, for a writer without an `original`.
     `zoom` has been applied to `layouts` and `metadata`, but not to what `original` holds.
+    A writer adds a line to `warnings` for whatever it drops or leaves as it was.
     """
 
     final: Path
@@ -36,6 +37,8 @@ class Output:
     stack: Shape = ()
     axes: str = ""
     zoom: Zoom = SAME_SIZE
+    quality: int | None = None
+    warnings: list[str] = field(default_factory=list)
 
 
 class Place(Protocol):

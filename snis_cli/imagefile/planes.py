@@ -61,6 +61,7 @@ class PlaneLayout:
     alpha: bool = False
     cmyk: bool = False
     orientation: int = 1
+    bilevel: bool = False  # Stored at one bit a pixel.
 
     @property
     def colour(self) -> bool:

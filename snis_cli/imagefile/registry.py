@@ -14,6 +14,7 @@ from typing import Any, Protocol, cast
 from snis_cli.atomic import is_store
 from snis_cli.errors import SnisError
 from snis_cli.imagefile.faults import reading
+from snis_cli.imagefile.foreign import foreign_format
 from snis_cli.imagefile.output import Output
 from snis_cli.imagefile.source import ImageFile
 
@@ -156,6 +157,11 @@ def looks_like_image(path: Path) -> bool:
         return False
 
 
+def why_unread(path: Path) -> str | None:
+    """For a picture that a folder walk passes over: its format, and the converter or extra that it needs."""
+    return None if looks_like_image(path) else foreign_format(path)
+
+
 def open_image(path: Path, *, scratch: Path | None = None) -> ImageFile:
     """Read the header of `path`, in the format that its content shows.
 
@@ -178,6 +184,8 @@ def _format_of_file(path: Path) -> Format:
     if status.st_size == 0:
         raise SnisError(f"{path}: the file is empty; copy or export it again")
     if (found := _format_by_content(path)) is None:
+        if foreign := foreign_format(path):
+            raise SnisError(f"{path}: {foreign}")
         names = ", ".join(known.name for known in FORMATS)
         raise SnisError(f"{path}: not an image in a known format; convert it to one of {names}")
     return found

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -75,6 +75,14 @@ class Copy:
     dtype: DType | None = None
     white: float | None = None
     zoom: Zoom = SAME_SIZE
+    bilevel: bool = False
+    quality: int | None = None
+    _warnings: list[str] = field(default_factory=list, init=False, compare=False)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Once it is written: what was dropped or left as it was, and which flag had no effect."""
+        return tuple(dict.fromkeys(self._warnings))
 
     @property
     def result_type(self) -> DType:
@@ -141,6 +149,8 @@ class Copy:
                 () if native else source.stack(),
                 "" if native else source.axes(),
                 self.zoom,
+                self.quality,
+                self._warnings,
             )
 
     def _frames(self, planes: Iterable[Pixels], layouts: list[PlaneLayout]) -> Iterator[LazyFrame]:
