@@ -28,14 +28,14 @@ def worklist_from(flags: Mapping[str, Any], extras: Mapping[str, tuple[str, str]
     if from_config("extension") and not from_config("output") and _names_an_image(flags["output"]):
         suffix = None  # The flag wins over the file.
     typed = {flag: flags[flag.replace("-", "_")] for flag in extras}
-    also_read: list[Path | None] = [flags.get("index"), click.get_current_context().meta.get("config")]
+    also_read = [flags.get("index"), click.get_current_context().meta.get("config")]
     return list_work(
         Request(
             flags["inputs"],
             Destination("output", flags["output"], suffix, flags["dtype"]),
             [Destination(flag, path, *extras[flag]) for flag, path in typed.items() if path is not None],
             mask=flags.get("mask"),
-            also_read=[path for path in also_read if path],
+            also_read=[Path(path) for path in also_read if path],
             existing=existing(flags["skip_existing"], flags["overwrite"]),
             psf=flags.get("psf"),
             shard=flags["shard"] or (1, 1),
