@@ -2,14 +2,14 @@
 
 import os
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from snis_cli.arrays import Array
-from snis_cli.batch.masks import check_mask, missing_in
+from snis_cli.batch.masks import check_mask, marks_anything, marks_of, missing_in
 from snis_cli.batch.task import Task
 from snis_cli.errors import SnisError
 from snis_cli.imagefile import ImageFile, open_image
@@ -17,23 +17,30 @@ from snis_cli.imagefile.source import DecodedFile
 from snis_cli.imagefile.windows import LazyPlane
 from snis_cli.restoration.stacks.slabs import Run
 
+Planes = Callable[[ImageFile, int], Iterator[LazyPlane]]
+"""Those of a file, from a number on."""
+
+
+def _pixels_of(image: ImageFile, start: int) -> Iterator[LazyPlane]:
+    return image.lazy_planes(start)
+
 
 class PlaneReader:
     """A file's planes by number. The latest stay at hand, since they may have had to be decoded whole."""
 
-    def __init__(self, path: Path, scratch: Path) -> None:
-        self._path, self._scratch, self._room = path, scratch, 0
+    def __init__(self, path: Path, scratch: Path, planes: Planes = _pixels_of) -> None:
+        self._path, self._scratch, self._planes, self._room = path, scratch, planes, 0
         self._open()
         self.release()
 
     def _open(self) -> None:
         self.image = open_image(self._path, scratch=self._scratch)
         self._owner = os.getpid()
-        self._following, self._next = self.image.lazy_planes(), 0
+        self._following, self._next = self._planes(self.image, 0), 0
 
     def release(self) -> None:
         self._held: dict[int, LazyPlane] = {}
-        self._following, self._next = self.image.lazy_planes(), 0
+        self._following, self._next = self._planes(self.image, 0), 0
 
     def select(self, numbers: Sequence[int]) -> list[LazyPlane]:
         for number in numbers:
@@ -46,7 +53,7 @@ class PlaneReader:
         if self._owner != os.getpid():
             self._open()  # A fork shares its position in an open file with its parent.
         if number < self._next or (number > self._next and not isinstance(self.image, DecodedFile)):
-            self._following, self._next = self.image.lazy_planes(number), number
+            self._following, self._next = self._planes(self.image, number), number
         following, skipped, self._next = self._following, number - self._next, len(self.image.layouts)
         for _ in range(skipped):
             next(following)
@@ -68,9 +75,9 @@ class Inputs:
     def __reduce__(self) -> tuple[object, ...]:
         return _received, (self.task.absolute(), self._marker, self._run)
 
-    def _open(self, path: Path) -> PlaneReader:
-        self._opened.append(planes := PlaneReader(path, self.scratch))
-        return planes
+    def _open(self, path: Path, planes: Planes = _pixels_of) -> PlaneReader:
+        self._opened.append(reader := PlaneReader(path, self.scratch, planes))
+        return reader
 
     @cached_property
     def _planes(self) -> PlaneReader:
@@ -80,7 +87,7 @@ class Inputs:
     def _marks(self) -> PlaneReader | None:
         if self.task.mask is None:
             return None
-        marks = self._open(self.task.mask)
+        marks = self._open(self.task.mask, marks_of)
         check_mask(marks.image, self._planes.image)
         return marks
 
@@ -97,6 +104,12 @@ class Inputs:
         return planes, [
             missing_in(plane, masks[at] if masks else None, self._marker) for at, plane in enumerate(planes)
         ]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        if self._marks is None or marks_anything(self._marks.image):
+            return ()
+        return (f"its mask {self.task.mask} marks nothing; paint the missing pixels white on black",)
 
     @cached_property
     def psf(self) -> Array | None:

@@ -1,13 +1,16 @@
 """Which pixels of each plane are missing, from a mask file and a marker value."""
 
+from collections.abc import Callable, Iterator
+from functools import cache
 from itertools import cycle
 
 import numpy as np
 
-from snis_cli.arrays import Bools
+from snis_cli.arrays import Array, Bools
 from snis_cli.errors import SnisError
 from snis_cli.imagefile import ImageFile
-from snis_cli.imagefile.windows import LazyPlane
+from snis_cli.imagefile.planes import Frame
+from snis_cli.imagefile.windows import LazyFrame, LazyPlane, bands
 
 
 def size_text(shape: tuple[int, ...]) -> str:
@@ -28,13 +31,51 @@ def check_mask(mask: ImageFile, image: ImageFile) -> None:
             )
 
 
+def marks_of(mask: ImageFile, start: int = 0) -> Iterator[LazyPlane]:
+    """For each plane of a mask from `start` on, which pixels it marks."""
+
+    def marks(frame: LazyFrame) -> LazyPlane:
+        rule = cache(lambda: _rule_for(frame, mask))
+        return LazyPlane(frame.shape[:2], np.dtype(bool), lambda *area: rule()(frame.read(*area)))
+
+    return map(marks, mask.frames(start))
+
+
+def marks_anything(mask: ImageFile) -> bool:
+    return any(plane[band].any() for plane in marks_of(mask) for band in bands(plane.shape))
+
+
+def _rule_for(frame: LazyFrame, mask: ImageFile) -> Callable[[Frame], Bools]:
+    """A mark is what is not black; on a transparent layer, it is whatever was painted."""
+    # Lossy compression rings round each mark, but never half as high as the mark.
+    least = max(float(_brightness(band).max()) for band in frame.bands()) / 2 if mask.format == "JPEG" else 0
+
+    def lit(part: Frame) -> Bools:
+        return ~(_brightness(part) <= least)  # NaN too.
+
+    def opaque(part: Frame) -> Bools:
+        return np.ones(part.pixels.shape[:2], bool) if part.alpha is None else part.alpha != 0
+
+    if not mask.has_alpha:
+        return lit
+    clear, black, bright = sum(
+        np.bincount((opaque(band) * (1 + lit(band))).ravel(), minlength=3) for band in frame.bands()
+    ) + np.zeros(3)
+    is_layer = clear and not (bright and black > clear)  # Else black is the background.
+    return opaque if is_layer else lambda part: lit(part) & opaque(part)
+
+
+def _brightness(part: Frame) -> Array:
+    return np.asarray(np.abs(np.atleast_3d(part.pixels), dtype=np.float64).max(axis=2))
+
+
 def missing_in(plane: LazyPlane, mask: LazyPlane | None, marker: float | None) -> LazyPlane | None:
-    """A mark painted in any colour counts. The marker must be in every channel: pure red is no hole at 0."""
+    """`mask` is one of `marks_of`. The marker must be in every channel: pure red is no hole at 0."""
 
     def read(rows: slice, columns: slice) -> Bools:
         missing = np.zeros((rows.stop - rows.start, columns.stop - columns.start), bool)
         if mask is not None:
-            missing |= np.atleast_3d(mask[rows, columns] != 0).any(axis=2)
+            missing |= mask[rows, columns]
         if marker is not None:
             with np.errstate(over="ignore"):
                 missing |= np.atleast_3d(plane[rows, columns] == marker).all(axis=2)

@@ -48,7 +48,8 @@ def clipping_warning(values: Floats, dtype: np.dtype[Any]) -> str | None:
     sample = _sample(values)
     if np.mean((sample < low - margin) | (sample > high + margin)) < 0.001:
         return None
-    return f"values up to {np.abs(sample).max():.6g} are clipped to fit {dtype}; choose a wider --dtype"
+    largest = np.abs(sample).max()
+    return f"values up to {largest:.6g} are clipped to fit {dtype}; give --dtype float32 with a TIFF output"
 
 
 def _sample(values: Array) -> Array:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from snis_cli.errors import SnisError
-from snis_cli.imagefile import is_image_folder, looks_like_image
+from snis_cli.imagefile import is_image_folder, looks_like_image, why_unread
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,10 +21,25 @@ class Source:
     problem: str | None = None
 
 
+@dataclass(frozen=True, slots=True)
+class Unread:
+    """A picture in a folder whose format is not read, or needs an extra."""
+
+    path: Path
+    why: str
+
+
 @dataclass(frozen=True)
 class Found:
     sources: tuple[Source, ...]
-    passed_over: int  # hidden files and folders, and files that are not images
+    passed_over: int  # hidden files and folders, files that are not images, and the `unread`
+    unread: tuple[Unread, ...] = ()
+
+
+class NoImagesError(SnisError):
+    def __init__(self, message: str, unread: Sequence[Unread] = ()) -> None:
+        super().__init__(message)
+        self.unread = unread
 
 
 def find_images(paths: Sequence[Path], *, avoid: Iterable[Path] = ()) -> Found:
@@ -34,7 +49,7 @@ def find_images(paths: Sequence[Path], *, avoid: Iterable[Path] = ()) -> Found:
     """
     avoided = frozenset(os.path.realpath(path) for path in avoid)
     sources: dict[tuple[str, Path], Source] = {}
-    passed_over = 0
+    passed_over, unread = 0, []
     for path in paths:
         found = (
             _walk(path, Path(), avoided)
@@ -42,14 +57,18 @@ def find_images(paths: Sequence[Path], *, avoid: Iterable[Path] = ()) -> Found:
             else [_source(path, Path(Path(os.path.abspath(path)).name))]
         )
         for source in found:
-            if source is None:
-                passed_over += 1
-            else:
+            if isinstance(source, Source):
                 sources.setdefault((os.path.abspath(source.path), source.name), source)
+            else:
+                passed_over += 1
+                unread += [source] if source else []
     if not sources:
         where = ", ".join(map(str, paths))
-        raise SnisError(f"{where}: no images found ({passed_over} other files passed over); check the path")
-    return Found(tuple(sources.values()), passed_over)
+        remedy = f"{unread[0].path}: {unread[0].why}" if unread else "check the path"
+        raise NoImagesError(
+            f"{where}: no images found ({passed_over} other files passed over); {remedy}", unread
+        )
+    return Found(tuple(sources.values()), passed_over, tuple(dict.fromkeys(unread)))
 
 
 def is_searched(path: Path) -> bool:
@@ -57,8 +76,8 @@ def is_searched(path: Path) -> bool:
     return os.path.isdir(path) and not is_image_folder(path)
 
 
-def _walk(folder: Path, name: Path, avoided: frozenset[str]) -> Iterator[Source | None]:
-    """Yield each image below `folder`, and None for each entry that is passed over."""
+def _walk(folder: Path, name: Path, avoided: frozenset[str]) -> Iterator[Source | Unread | None]:
+    """Yield each picture below `folder`, and None for each other entry."""
     try:
         entries = sorted(os.listdir(folder))
     except OSError as error:
@@ -70,12 +89,19 @@ def _walk(folder: Path, name: Path, avoided: frozenset[str]) -> Iterator[Source 
         if entry.startswith("."):
             yield None
         elif not os.path.isdir(path):
-            special = os.path.exists(path) and not os.path.isfile(path)  # Opening a pipe would block.
-            yield _source(path, name / entry) if not special and looks_like_image(path) else None
+            yield _file(path, name / entry)
         elif os.path.realpath(path) not in avoided:
             yield from (
                 _walk(path, name / entry, avoided) if is_searched(path) else [_source(path, name / entry)]
             )
+
+
+def _file(path: Path, name: Path) -> Source | Unread | None:
+    if os.path.exists(path) and not os.path.isfile(path):
+        return None  # Opening a pipe would block.
+    if looks_like_image(path):
+        return _source(path, name)
+    return Unread(path, why) if (why := why_unread(path)) else None
 
 
 def _source(path: Path, name: Path) -> Source:

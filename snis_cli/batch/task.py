@@ -63,6 +63,7 @@ class Outcome:
     bad_settings: bool = False
     changed: bool | None = None  # whether restoring moved any pixel
     confidence: float | None = None  # in the first plane's estimated noise
+    blur: float | None = None  # of the first plane, if it was estimated
 
 
 # A job does one task, given a number of threads and somewhere to report progress.

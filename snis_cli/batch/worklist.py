@@ -10,10 +10,10 @@ from typing import Literal
 
 from snis_cli.atomic import is_store
 from snis_cli.batch.partners import Partners, stem
-from snis_cli.batch.sources import Source, find_images, is_searched
+from snis_cli.batch.sources import Source, Unread, find_images, is_searched
 from snis_cli.batch.task import Task
 from snis_cli.errors import SettingsError, SnisError
-from snis_cli.imagefile.registry import BY_EXTENSION, ZARR
+from snis_cli.imagefile.registry import BY_EXTENSION, FORMATS, ZARR
 
 Existing = Literal["refuse", "overwrite", "skip"]
 
@@ -48,11 +48,13 @@ class Request:
 class Worklist:
     tasks: tuple[Task, ...]
     passed_over: int
+    unread: tuple[Unread, ...] = ()
 
 
 def list_work(request: Request) -> Worklist:
     """List every output without opening an image or writing anything."""
     destinations = [request.output, *request.extras]
+    _refuse_unknown_format(request)
     one_file = len(request.inputs) == 1 and not is_searched(request.inputs[0])
     folders = [place for place in destinations if _is_folder(place, one_file)]
     for place in destinations:
@@ -95,7 +97,7 @@ def list_work(request: Request) -> Worklist:
         tasks = [replace(task, keep=frozenset(filter(_is_written, task.outputs))) for task in tasks]
     elif request.existing == "refuse":
         _refuse_existing(tasks, named={place.path for place in destinations})
-    return Worklist(tuple(tasks), found.passed_over)
+    return Worklist(tuple(tasks), found.passed_over - len(found.unread), found.unread[number - 1 :: shards])
 
 
 def refuse_replacing(read: Iterable[Path], written: Iterable[Path]) -> None:
@@ -138,6 +140,10 @@ def _identity(path: Path) -> tuple[int, int] | str | None:
 def _is_folder(place: Destination, one_file: bool) -> bool:
     if not place.typed:
         raise SettingsError(f"--{place.flag} is empty; give a file or a folder")
+    if place.typed == "-":
+        raise SettingsError(
+            f"--{place.flag} -: images are not written to standard output; give a file or a folder"
+        )
     if is_searched(place.path):
         return True
     # A shell completes the name of an OME-Zarr with a slash.
@@ -150,6 +156,13 @@ def _is_folder(place: Destination, one_file: bool) -> bool:
     if exists or (not slash and place.path.suffix.lower() in BY_EXTENSION):
         raise SettingsError(f"--{place.flag} {place.typed} names a file, but these inputs need a folder")
     return True
+
+
+def _refuse_unknown_format(request: Request) -> None:
+    suffix = request.output.suffix
+    if suffix not in (None, *BY_EXTENSION, request.inputs[0].suffix.lower()):
+        known = ", ".join(each.extensions[0][1:] for each in FORMATS)
+        raise SettingsError(f"--format {str(suffix)[1:]} names no image format; give one of {known}")
 
 
 def _refuse_unfit_format(place: Destination, suffix: str | None, request: Request) -> None:

@@ -99,7 +99,7 @@ def _as_typed(key: str, value: Any, option: click.Option, folder: Path) -> Any:
         raise SettingsError(f"'{key}' needs a value, not {'this' if items else 'an empty'} list")
     words = [_word(key, item, option) for item in items]
     if isinstance(option.type, click.Path):
-        words = [os.path.join(folder, os.path.expanduser(word)) for word in words]
+        words = [_located(key, word, folder) for word in words]
     if not option.multiple:
         words = [",".join(words)]
     try:
@@ -108,6 +108,13 @@ def _as_typed(key: str, value: Any, option: click.Option, folder: Path) -> Any:
     except click.BadParameter as error:
         raise SettingsError(f"bad value for '{key}': {error.message[:200]}") from None
     return words if option.multiple else words[0]
+
+
+def _located(key: str, word: str, folder: Path) -> str:
+    """A relative path starts at the config's folder. Some words only look like paths."""
+    if word == "-" or (key == "index" and word.startswith("builtin:")):
+        return word
+    return os.path.join(folder, os.path.expanduser(word))
 
 
 def _word(key: str, value: Any, option: click.Option) -> str:

@@ -1,7 +1,7 @@
 """The flags that several commands share."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
@@ -64,10 +64,11 @@ DEBUG = _console_flag("--debug", "Show tracebacks.", eager=True)
 
 
 class Command(click.Command):
-    """A command with the flags that all of them take."""
+    """A command with the flags that all of them take. `sections` gives its help's titles and their flags."""
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: Any, sections: Mapping[str, str] | None = None, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
+        self.sections = sections or {}
         self.params += [
             click.Option(
                 ["--config"],
@@ -82,6 +83,13 @@ class Command(click.Command):
             _console_flag("--quiet", "No progress, hints, warnings or summary."),
             DEBUG,
         ]
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        rows = {each.opts[-1]: row for each in self.get_params(ctx) if (row := each.get_help_record(ctx))}
+        listed = {title: [rows.pop(flag) for flag in flags.split()] for title, flags in self.sections.items()}
+        for title, section in (listed | {"Other options" if listed else "Options": [*rows.values()]}).items():
+            with formatter.section(title):
+                formatter.write_dl(section)
 
 
 def _together(*options: Callable[[Any], Any]) -> Callable[[_Function], _Function]:
@@ -104,13 +112,15 @@ noise = _together(
     click.option(
         "--noise",
         "kind",
-        type=choice("auto", "gaussian", "poisson", "poisson-gaussian", "none"),
+        type=choice("auto", "gaussian", "poisson", "poisson-gaussian", "speckle", "none"),
         default="auto",
-        help="The kind of noise; auto follows the other flags.",
+        metavar="KIND",
+        help="gaussian, poisson, poisson-gaussian, speckle or none.  [default: as the other flags imply]",
     ),
     click.option("--sigma", type=float, help="Standard deviation of Gaussian noise, in the file's units."),
     click.option("--gain", type=float, help="The file's units for one photon."),
     click.option("--offset", type=float, help="The file's value for no photons."),
+    click.option("--looks", type=float, metavar="L", help="Of speckle, whose variance is level^2 / L."),
     click.option("--peak", type=float, help="The noisy file's value for the clean images' white."),
     click.option("--black", type=float, help="The noisy file's value for the clean images' black."),
     click.option(

@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import asdict
 from pathlib import Path
@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from snis_cli.batch.runners.run import Workers, run_worklist
+from snis_cli.batch.sources import NoImagesError, Unread
 from snis_cli.batch.task import Job, Outcome, Task
 from snis_cli.batch.worklist import Destination, Request, Worklist, list_work
 from snis_cli.cli.console import Console, counted, shown
@@ -29,18 +30,21 @@ def worklist_from(flags: Mapping[str, Any], extras: Mapping[str, tuple[str, str]
         suffix = None  # The flag wins over the file.
     typed = {flag: flags[flag.replace("-", "_")] for flag in extras}
     also_read = [flags.get("index"), click.get_current_context().meta.get("config")]
-    return list_work(
-        Request(
-            flags["inputs"],
-            Destination("output", flags["output"], suffix, flags["dtype"]),
-            [Destination(flag, path, *extras[flag]) for flag, path in typed.items() if path is not None],
-            mask=flags.get("mask"),
-            also_read=[Path(path) for path in also_read if path],
-            existing=existing(flags["skip_existing"], flags["overwrite"]),
-            psf=flags.get("psf"),
-            shard=flags["shard"] or (1, 1),
-        )
+    request = Request(
+        flags["inputs"],
+        Destination("output", flags["output"], suffix, flags["dtype"]),
+        [Destination(flag, path, *extras[flag]) for flag, path in typed.items() if path is not None],
+        mask=flags.get("mask"),
+        also_read=[Path(path) for path in also_read if path],
+        existing=existing(flags["skip_existing"], flags["overwrite"]),
+        psf=flags.get("psf"),
+        shard=flags["shard"] or (1, 1),
     )
+    try:
+        return list_work(request)
+    except NoImagesError as error:
+        _report_unread(click.get_current_context().ensure_object(Console), error.unread)
+        raise
 
 
 def _names_an_image(typed: str) -> bool:
@@ -59,6 +63,7 @@ def run_and_report(console: Console, worklist: Worklist, job: Job, workers: Work
         under_way[task.output] = min(share, _NEARLY)
         advance(counts.total() + sum(under_way.values()), len(worklist.tasks))
 
+    _report_unread(console, worklist.unread)
     with (
         console.progress(verb, counting=None if single else "files") as advance,
         closing(run_worklist(worklist, job, workers, watch)) as outcomes,
@@ -77,6 +82,7 @@ def run_and_report(console: Console, worklist: Worklist, job: Job, workers: Work
             "with warnings": warned,
             "unchanged": counts["unchanged"],
             "skipped as already done": counts["skipped"],
+            "skipped as not readable": len(worklist.unread),
             "failed": counts["failed"],
             "passed over as hidden or not images": worklist.passed_over,
         }
@@ -88,31 +94,43 @@ def run_and_report(console: Console, worklist: Worklist, job: Job, workers: Work
     return 2 if bad_settings == counts.total() else 1
 
 
-def _report_file(console: Console, task: Task, outcome: Outcome) -> None:
+def _report_unread(console: Console, unread: Sequence[Unread]) -> None:
+    for each in unread:
+        outcome = Outcome("skipped", warnings=(each.why,))
+        console.record(_record(Task(each.path, each.path), outcome) | {"output": None})
+        console.warning(each.path, each.why)
+
+
+def _record(task: Task, outcome: Outcome) -> dict[str, Any]:
     noises, plans = outcome.noises, outcome.plans
     pasted = noise_flags(noises[0]) if noises else None
-    console.record(
-        {
-            "input": task.source,
-            "output": task.output,
-            "mask": task.mask or task.extras.get("mask-out"),
-            "psf": task.psf,
-            "uncertainty": task.extras.get("uncertainty"),
-            "preview": task.extras.get("preview"),
-            "status": outcome.status,
-            "seconds": round(outcome.seconds, 3),
-            "noise": asdict(noises[0]) if noises else None,
-            "noise_flags": pasted,
-            "confidence": outcome.confidence,
-            "changed": outcome.changed,
-            "noise_by_plane": [asdict(noise) for noise in noises] if len(noises) > 1 else None,
-            "plan": plans[0] if plans else None,
-            "plan_by_plane": plans if any(plan != plans[0] for plan in plans) else None,
-            "warnings": outcome.warnings,
-            "error": outcome.error,
-        }
-    )
-    if pasted and not console.quiet:
+    if outcome.blur is not None:
+        pasted = f"{pasted} --blur {outcome.blur:.15g}"
+    return {
+        "input": task.source,
+        "output": task.output,
+        "mask": task.mask or task.extras.get("mask-out"),
+        "psf": task.psf,
+        "uncertainty": task.extras.get("uncertainty"),
+        "preview": task.extras.get("preview"),
+        "status": outcome.status,
+        "seconds": round(outcome.seconds, 3),
+        "noise": asdict(noises[0]) if noises else None,
+        "noise_flags": pasted,
+        "confidence": outcome.confidence,
+        "changed": outcome.changed,
+        "noise_by_plane": [asdict(noise) for noise in noises] if len(noises) > 1 else None,
+        "plan": plans[0] if plans else None,
+        "plan_by_plane": plans if any(plan != plans[0] for plan in plans) else None,
+        "warnings": outcome.warnings,
+        "error": outcome.error,
+    }
+
+
+def _report_file(console: Console, task: Task, outcome: Outcome) -> None:
+    noises, record = outcome.noises, _record(task, outcome)
+    console.record(record)
+    if (pasted := record["noise_flags"]) and not console.quiet:
         which = f" (plane 1 of {len(noises)})" if len(set(noises)) > 1 else ""
         console.result(f"{shown(task.source)}{which}: {pasted}")
     for note in outcome.notes:

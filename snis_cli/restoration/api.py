@@ -22,6 +22,7 @@ from snis_cli.restoration.stacks.slabs import AXES, Run, runs_of
 
 # The total that `progress` is told: finer than any bar shows.
 PROGRESS_STEPS = 1000
+EMPTY_MASK = "the mask marks nothing; make it non-zero where pixels are missing"
 
 
 @dataclass(frozen=True)
@@ -57,9 +58,9 @@ def restore(
     """Estimate the clean image behind a grey (H, W) or colour (H, W, 3) `image` of any real type.
 
     Without an `index` the built-in photographs serve; without a `noise` it is estimated.
-    `mask` is non-zero where a pixel is missing, as NaN and infinity always are. `psf` is the
-    picture of a point of light, whose blur is undone. `jobs` cores share the work (default: all) and
-    do not change the result. `progress` is told the steps done and their total.
+    `mask` is non-zero where a pixel is missing, as NaN, infinity and a masked array's masked values
+    always are. `psf` is the picture of a point of light, whose blur is undone. `jobs` cores share the work
+    (default: all) and do not change the result. `progress` is told the steps done and their total.
 
     For a stack, `axes` names every axis, such as `TYX` or `ZCYX`, with a last `S` for red, green and
     blue. Its `mask` has its shape or a plane's, and the result's `noise` and `plan` are the first plane's.
@@ -74,7 +75,12 @@ def restore(
 
     def select(number: int) -> tuple[Array, Array | None]:
         own = missing[places[number]] if missing is not None and by_plane else missing
-        return as_plane(stack[places[number]]), own
+        if own is not None and own.shape[2:] == (1,):
+            own = own[..., 0]
+        plane = as_plane(stack[places[number]])
+        if np.ma.is_masked(image):
+            own = _either(own, np.ma.getmaskarray(image)[places[number]].reshape(plane.shape))
+        return plane, own
 
     def prepared(number: int, noise: Likelihood | None, others: Sequence[int]) -> Prepared:
         (plane, own), rest = select(number), [select(other)[0] for other in others]
@@ -89,7 +95,7 @@ def restore(
         for each in runs_of(lengths, leading, settings.planes)
     ]
     used: list[Prepared] = []
-    warnings: list[str] = []
+    warnings = [] if missing is None or missing.any() else [EMPTY_MASK]
     changed = False
     for slab in (slab for run in runs for chunk in run.chunks for slab in run.slabs(chunk)):
         planes, masks = zip(*map(select, slab.seen), strict=True)
@@ -116,6 +122,13 @@ def restore(
         changed,
         used[0].confidence,
     )
+
+
+def _either(mask: Array | None, masked: Array) -> Array:
+    """A `mask` of the wrong shape is passed on, to be refused."""
+    if mask is None or mask.shape not in (masked.shape, masked.shape[:2]):
+        return masked if mask is None else mask
+    return np.asarray((np.atleast_3d(mask != 0) | np.atleast_3d(masked)).reshape(masked.shape))
 
 
 def _leading_axes(axes: str | None, shape: tuple[int, ...]) -> str:

@@ -21,7 +21,11 @@ from cli.harness import QUICK, SNIS, contents, noisy, refusal, snis, write, writ
         ("restore in.png -o out.png --shard 5/4", "1/4"),
         ("restore in.png -o out.png --skip-existing --overwrite", "--overwrite"),
         ("restore in.png -o out.png --format tif", "--format"),
-        ("restore in.png -o out.pdf", ".pdf"),
+        ("restore in.png -o out.doc", ".doc"),
+        ("restore in.png -o -", "standard output"),
+        ("restore in.png -o out.png --preview -", "standard output"),
+        ("restore in.png -o out --format xyz", "--format xyz"),
+        ("degrade in.png -o out --sigma 3 --format xyz", "--format xyz"),
         ("restore in.png -o out.jpg --dtype uint16", ".tif"),
         ("restore in.png -o out.png --uncertainty sd.png", ".tif"),
         ("restore in.png -o out.png --preview out.png", "out.png"),
@@ -54,6 +58,20 @@ def test_a_bad_index_is_one_line_and_debug_adds_the_traceback(words):
     assert "Traceback" in snis(f"--debug {words}", status=1).err
 
 
+def test_a_picture_that_is_not_read_is_named_and_skipped():
+    write_noisy("in", 1)
+    Path("in/notes.txt").write_text("no picture")
+    Path("in/cells.czi").write_bytes(b"ZISRAWFILE" + bytes(500))
+    skipped, done = snis(f"restore in -o out --json --quiet {QUICK}").records
+    assert (skipped["status"], skipped["output"], skipped.keys()) == ("skipped", None, done.keys())
+    assert "CZI" in skipped["warnings"][0]
+    assert "1 skipped as not readable, 1 passed over" in snis(f"restore in -o again {QUICK}").err
+    shards = [snis(f"restore in -o parts --json --shard {at}/2 {QUICK}").records for at in (1, 2)]
+    assert sum(map(len, shards)) == 2
+    os.remove("in/00.png")
+    assert snis(f"restore in -o none --json {QUICK}", status=1).records == [skipped]
+
+
 def test_an_empty_folder_is_an_error():
     Path("in").mkdir()
     assert "no images" in refusal(f"restore in -o out {QUICK}", status=1)
@@ -69,6 +87,30 @@ def modules_after(words):
 @pytest.mark.parametrize("words", ["--help", "restore --help"])
 def test_help_imports_nothing_heavy(words):
     assert not modules_after(words) & {"numpy", "PIL", "h5py", "tqdm"}
+
+
+def test_the_help_of_restore_starts_with_five_flags_and_ends_with_examples():
+    sections = snis("restore --help").out.split("\n\n")
+    first = next(section for section in sections if section.startswith("Most used:"))
+    assert sum(line.startswith("  -") for line in first.splitlines()) == 5
+    assert sections[-1].split()[:3] == ["Examples:", "snis", "restore"]
+
+
+def test_a_mask_that_marks_nothing_is_named():
+    write("in.png", noisy())
+    write("mask.png", noisy() * 0)
+    (line,) = snis(f"restore in.png -o out.png --mask mask.png --json {QUICK}").records
+    assert "mask.png marks nothing" in line["warnings"][0]
+
+
+def test_an_estimated_blur_is_among_the_flags_to_paste():
+    write("in.png", noisy(shape=(48, 48)))
+    snis("degrade in.png -o soft.png --blur 1.2 --sigma 4")
+    words = "restore soft.png --index index.h5 --effort fast --json -o"
+    (line,) = snis(f"{words} auto/ --blur auto").records
+    assert float(line["noise_flags"].partition("--blur ")[2]) == line["plan"]["blur"]
+    snis(f"{words} pasted/ {line['noise_flags']}")
+    assert contents("auto") == contents("pasted")
 
 
 def test_restoring_one_file_imports_only_what_it_uses():

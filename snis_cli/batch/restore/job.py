@@ -21,7 +21,7 @@ from snis_cli.batch.sample_types import full_scale
 from snis_cli.batch.shared_index import SharedIndex
 from snis_cli.batch.task import Outcome, Progress, Task, make_folder_for
 from snis_cli.damage.noise import Noise
-from snis_cli.imagefile import open_image
+from snis_cli.imagefile import NoPictureError, open_image
 from snis_cli.imagefile.output import ChunkWriter
 from snis_cli.imagefile.planes import SampleType, Shape
 from snis_cli.imagefile.writing import Copy, write, writing
@@ -45,6 +45,8 @@ class RestoreJob:
     missing: float | None = None
     dtype: str | None = None
     rescale: bool = False
+    bilevel: bool = False
+    quality: int | None = None
 
     def __call__(self, task: Task, threads: int, progress: Progress | None) -> Outcome:
         return self._run(task, OnCores(threads), progress)
@@ -63,7 +65,24 @@ class RestoreJob:
 
     def _run(self, task: Task, spreader: Spreader, progress: Progress | None) -> Outcome:
         with closing(Inputs(task, self.missing)) as inputs:
+            try:
+                inputs.image  # noqa: B018 (opens it)
+            except NoPictureError as error:
+                if task.output.suffix.lower() != task.source.suffix.lower():
+                    raise
+                return _copied(task, error.reason)
             return _Restoration(self, inputs, spreader, progress).run()
+
+
+def _copied(task: Task, reason: str) -> Outcome:
+    """A document with no picture in it is still wanted among the results."""
+    import shutil
+
+    if task.output not in task.keep:
+        make_folder_for(task.output)
+        with written_aside(task.output) as aside, writing(task.output):
+            shutil.copyfile(task.source, aside)
+    return Outcome(warnings=(f"unchanged: {reason}",), changed=False)
 
 
 @dataclass
@@ -92,7 +111,9 @@ class _Restoration:
         storing.check()
         self._work = Work(inputs, job.index, job.noise, job.settings, storing)
         self._zoom = Zoom(job.settings.upscale)
-        self._copy = Copy(image, task.output, dtype if job.dtype else None, white, self._zoom)
+        self._copy = Copy(
+            image, task.output, dtype if job.dtype else None, white, self._zoom, job.bilevel, job.quality
+        )
         self._shapes = [layout.upright_shape for layout in self._copy.layouts]
         for output in task.outputs:
             make_folder_for(output)
@@ -102,8 +123,9 @@ class _Restoration:
         self._chunks: ChunkWriter | None = None
         self._under_way: dict[int, _Plane] = {}
         self._share_done, self._changed = 0.0, False
-        self._confidence: float | None = None
+        self._first: Prepared | None = None
         self._noises: list[Noise] = []
+        self._levels: set[tuple[float, float]] = set()
         self._plans: list[dict[str, Any]] = []
         self._notes: dict[str, None] = {}
         self._warnings: dict[str, str] = {}  # by kind, so that a stack does not repeat them
@@ -126,13 +148,16 @@ class _Restoration:
                 self._uncertainty.write()
             if self._preview:
                 self._preview.write(self._inputs, self._zoom, self._noises[self._preview.number])
+        assert self._first is not None
+        damage = self._first.damage
         return Outcome(
             noises=tuple(self._noises),
             plans=tuple(self._plans),
             notes=tuple(self._notes),
-            warnings=tuple(self._warnings.values()),
+            warnings=(*self._inputs.warnings, *self._warnings.values(), *copy.warnings),
             changed=self._changed,
-            confidence=self._confidence,
+            confidence=self._first.confidence,
+            blur=(damage.operator.blur or 0.0) if damage.blur_estimated else None,
         )
 
     def _identity(self) -> str | None:
@@ -203,7 +228,7 @@ class _Restoration:
 
     def _record(self, plane: _Plane) -> None:
         prepared, plan = plane.prepared, plane.prepared.plan.as_dict()
-        self._confidence = self._confidence if self._noises else prepared.confidence
+        self._first = self._first or prepared
         self._changed |= plane.audit.changed
         self._noises.append(prepared.noise)
         self._plans.append(self._plans[-1] if self._plans[-1:] == [plan] else plan)
@@ -213,5 +238,8 @@ class _Restoration:
             self._warnings.setdefault(warning, place + warning)
         for kind, warning in plane.warnings.items():
             self._warnings.setdefault(kind, warning)
-        if self._job.rescale and prepared.noise.levels != self._noises[0].levels:
-            self._warnings["scale"] = "its planes were rescaled differently; give --peak and --black"
+        self._levels.add(prepared.noise.levels)
+        if self._job.rescale and len(self._levels) > 1:
+            lows, highs = zip(*self._levels, strict=True)
+            advice = f"give --black {min(lows):g} --peak {max(highs):g}"
+            self._warnings["scale"] = f"its planes were rescaled differently; {advice}"

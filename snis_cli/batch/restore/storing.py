@@ -28,7 +28,7 @@ class Storing:
         stored = cast(np.array([self.nodata]), SampleType.of(self.dtype), self.final)[0]
         if not np.isclose(float(stored), self.nodata, rtol=1e-7, atol=0, equal_nan=True):
             raise SnisError(
-                f"{self.dtype} cannot hold the no-data value {self.nodata:g}; choose a wider --dtype"
+                f"{self.dtype} cannot hold the no-data value {self.nodata:g}; give --dtype float64"
             )
 
     def factor(self, noise: Noise) -> float:

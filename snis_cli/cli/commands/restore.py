@@ -10,8 +10,27 @@ from snis_cli.cli import flags
 from snis_cli.cli.console import Console
 from snis_cli.errors import SettingsError
 
+SECTIONS = {
+    "Most used": "--output --strength --index --blur --preview",
+    "What to undo besides noise": "--psf --upscale --mask --missing --despeckle --destripe --flatten",
+    "What the input is": "--nodata --mosaic --planes",
+    "Output": "--format --dtype --rescale --bilevel --quality --uncertainty",
+    "Batches": "--skip-existing --overwrite --jobs --shard --scheduler",
+    "Noise, which is estimated unless given": "--noise --sigma --gain --offset --looks --peak --black "
+    "--correlation-x --correlation-y --correlation-colour --curve --field --spectrum --inflation",
+    "Method": "--effort --colour-strength --method --estimate --stride --probes --samples --iterations "
+    "--seed",
+}
+EXAMPLES = """\b
+Examples:
+  snis restore photos -o restored
+  snis restore photo.jpg -o gentle.jpg --strength 0.7 --preview check.png
+  snis restore scans -o sharp --blur auto --upscale 2
+  snis restore cells.tif -o restored.tif --dtype float32 --uncertainty error.tif
+"""
 
-@click.command("restore", cls=flags.Command)
+
+@click.command("restore", cls=flags.Command, sections=SECTIONS, epilog=EXAMPLES)
 @click.argument("inputs", metavar="NOISY...", nargs=-1, required=True, type=flags.PATH)
 @click.option("-o", "--output", required=True, type=flags.PATH_AS_TYPED, help="A folder, or one file.")
 @click.option(
@@ -20,7 +39,7 @@ from snis_cli.errors import SettingsError
     help="Made by 'snis index'; or builtin:photographs, builtin:print.  [default: builtin:auto]",
 )
 @flags.noise
-@click.option("--mask", type=flags.PATH, help="An image, or a folder matched by stem. Non-zero is missing.")
+@click.option("--mask", type=flags.PATH, help="Fill what this image marks; or a folder matched by stem.")
 @click.option("--missing", type=float, metavar="VALUE", help="Pixels of this value are missing.")
 @click.option("--nodata", type=float, metavar="VALUE", help="Pixels of this value are outside the picture.")
 @click.option(
@@ -72,6 +91,13 @@ from snis_cli.errors import SettingsError
 @click.option("--iterations", type=int, metavar="L", help="Alternations of the paper's method.")
 @flags.output_type
 @click.option("--rescale", is_flag=True, help="Map --black to 0 and --peak to the output's white.")
+@click.option("--bilevel", is_flag=True, help="Write black and white, at one bit a pixel.")
+@click.option(
+    "--quality",
+    type=click.IntRange(1, 100),
+    metavar="Q",
+    help="Of a lossy output.  [default: a JPEG input's own]",
+)
 @click.option("--uncertainty", type=flags.PATH_AS_TYPED, help="Also write each pixel's standard deviation.")
 @click.option(
     "--preview",
@@ -82,7 +108,7 @@ from snis_cli.errors import SettingsError
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
 @click.pass_obj
 def command(console: Console, /, **given: Any) -> int:
-    """Remove noise and fill missing pixels.
+    """Remove noise and blur, enlarge, and fill missing pixels.
 
     NOISY are image files, or folders to search. What the noise flags leave open is estimated from
     each image, and printed as flags that can be pasted back.
@@ -108,5 +134,10 @@ def command(console: Console, /, **given: Any) -> int:
         console.note("using the built-in index of photographs; an --index of your own examples does better")
     if given["scheduler"]:
         console.note(f"sending the files to {given['scheduler']}, where they wait for free workers")
-    job = RestoreJob(index, noise, settings, given["missing"], given["dtype"], given["rescale"])
+    job = RestoreJob(
+        index,
+        noise,
+        settings,
+        *(given[name] for name in ("missing", "dtype", "rescale", "bilevel", "quality")),
+    )
     return run_and_report(console, worklist, job, Workers(given["jobs"], given["scheduler"]), "restored")
