@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 LOWEST ?= build/lowest
 TESTS ?= -n auto
 
-.PHONY: demo test test-lowest bench reproduce clean
+.PHONY: demo test test-lowest sanitize bench reproduce clean
 
 demo: $(VENV)/.installed
 	$(BIN)/snis demo -o demo
@@ -20,6 +20,14 @@ test: $(VENV)/.installed-test
 # The dependencies and the extras that users install, each at the lowest version that is declared.
 test-lowest: $(LOWEST)/.installed
 	PATH="$(abspath $(LOWEST)/bin):$$PATH" $(LOWEST)/bin/pytest -q $(TESTS)
+
+# Python itself is not instrumented, so gcc's runtime is loaded before it, and its leaks are not counted.
+sanitize: export SNIS_NATIVE_DIR = build/sanitize
+sanitize: $(VENV)/.installed-test
+	CC=gcc $(BIN)/python -m snis_cli.native.build -O1 -g -fno-sanitize-recover=all \
+		-fsanitize=address,undefined,float-cast-overflow
+	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so.6)" \
+		ASAN_OPTIONS=detect_leaks=0 $(BIN)/pytest -q --capture=sys tests/native
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m snis_cli.native.build

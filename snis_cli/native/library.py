@@ -1,6 +1,7 @@
 """Load the widest compiled library that this processor runs. Calls through ctypes release the GIL."""
 
 import ctypes
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.ctypeslib import ndpointer
 
 from snis_cli.arrays import Array
-from snis_cli.native.location import libraries
+from snis_cli.native.location import folders, libraries
 
 # Floats in the widest vector.
 LANES = 16
@@ -27,17 +28,20 @@ BYTES_OUT = ndpointer(flags=("C_CONTIGUOUS", "WRITEABLE"))
 @cache
 def runnable() -> dict[str, ctypes.CDLL]:
     """By variant, the narrowest first; empty where nothing was compiled."""
-    paths = libraries()
-    try:
-        widest = ctypes.CDLL(str(paths["baseline"])).widest_variant()
-        return {variant: ctypes.CDLL(str(path)) for variant, path in list(paths.items())[: widest + 1]}
-    except OSError:
-        return {}
+    for paths in map(libraries, folders()):
+        with suppress(OSError):
+            widest = ctypes.CDLL(str(paths["baseline"])).widest_variant()
+            return {variant: ctypes.CDLL(str(path)) for variant, path in list(paths.items())[: widest + 1]}
+    return {}
 
 
 def variant() -> str:
     """What runs the hot loops: avx512, avx2, baseline, or numpy."""
     return next(reversed(runnable()), "numpy")
+
+
+def vector_bits() -> int | None:
+    return {"baseline": 128, "avx2": 256, "avx512": 512}.get(variant())
 
 
 def compiled() -> ctypes.CDLL | None:

@@ -24,10 +24,10 @@ INLINE strip strip_of_codes(const void *codes, size at, int wide) {
     strip_ints some = (strip_ints)(wide ? _mm256_cvtepu16_epi32(_mm_loadu_si128((void *)((uint16_t *)codes + at)))
                                         : _mm256_cvtepu8_epi32(_mm_loadl_epi64((void *)((uint8_t *)codes + at))));
 #else
-    strip_ints some = wide ? __builtin_convertvector(*(shorts *)((uint16_t *)codes + at), strip_ints)
-                           : __builtin_convertvector(*(bytes *)((uint8_t *)codes + at), strip_ints);
+    strip_ints some = wide ? CONVERT(*(shorts *)((uint16_t *)codes + at), strip_ints)
+                           : CONVERT(*(bytes *)((uint8_t *)codes + at), strip_ints);
 #endif
-    return __builtin_convertvector(some, strip);
+    return CONVERT(some, strip);
 }
 
 INLINE void read_sized(float *to, const void *codes, size corner, size side, size width, int wide) {
@@ -49,7 +49,7 @@ static void read_example(float *to, const Task *t, size corner) {
 
 /* A table has at least 256 levels. */
 INLINE floats look_up(const float *table, size levels, floats codes) {
-    ints at = __builtin_convertvector(codes, ints);
+    ints at = CONVERT(codes, ints);
 #if LANES == 16
     if (levels > 256) return (floats)_mm512_i32gather_ps((__m512i)at, table, 4);
     __m512 parts[8];

@@ -250,6 +250,7 @@ EXPORT int filter_groups(const Task *t) {
                 float gain = MAX(g->gain[j], 0), share = gain * (1 + t->variance_growth * gain) + t->mean_variance / g->count;
                 g->gain[j] = weight * MIN(share, 1) * g->sigma[j] * g->sigma[j];
             }
+            AT(g->gain + g->values) = (floats){0}; /* Or a NaN of an earlier group would reach this one. */
             scatter(t->variances, matrix(g->gain, 0), g, t);
         }
     }

@@ -15,7 +15,7 @@ EXPORT int widest_variant(void) {
     if (!__get_cpuid(1, &a, &b, &c, &d) || !HAS(c, bit_OSXSAVE | bit_AVX | bit_FMA | bit_POPCNT)) return 0;
     __asm__("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));
     if (!HAS(saved, AVX_STATE) || !__get_cpuid_count(7, 0, &a, &b, &c, &d) || !HAS(b, bit_AVX2)) return 0;
-    return HAS(saved, AVX512_STATE) && HAS(b, bit_AVX512F | bit_AVX512DQ | bit_AVX512VL) ? 2 : 1;
+    return HAS(saved, AVX512_STATE) && HAS(b, bit_AVX512F | bit_AVX512DQ | bit_AVX512VL | bit_AVX512BW) ? 2 : 1;
 }
 #else
 EXPORT int widest_variant(void) { return 0; }

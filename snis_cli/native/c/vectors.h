@@ -4,6 +4,9 @@
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/asan_interface.h>
+#endif
 
 #if defined(__AVX512F__)
 #define LANES 16
@@ -55,6 +58,16 @@ typedef float strip __attribute__((vector_size(4 * STRIP), aligned(4), may_alias
 #define SHUFFLE(a, b, order) __builtin_shufflevector(a, b, order)
 #else
 #define SHUFFLE(a, b, order) __builtin_shuffle(a, b, (ints){order})
+#endif
+#if defined(__clang__) || __GNUC__ >= 9
+#define CONVERT(vector, type) __builtin_convertvector(vector, type)
+#else
+#define CONVERT(vector, type) ({                                                                    \
+    __auto_type from_ = (vector);                                                                   \
+    type to_;                                                                                       \
+    UNROLL for (size_t lane = 0; lane < sizeof to_ / sizeof to_[0]; lane++) to_[lane] = from_[lane]; \
+    to_;                                                                                            \
+})
 #endif
 
 INLINE size round_up(size count, size step) { return (count + step - 1) / step * step; }
@@ -118,6 +131,9 @@ typedef struct {
 INLINE void *take(Arena *arena, size words) {
     uintptr_t start = ((uintptr_t)arena->block + 63) / 64 * 64 + arena->used;
     arena->used += round_up(4 * words, 64) + 64;
+#ifdef __SANITIZE_ADDRESS__ /* It would otherwise see only the ends of the whole block. */
+    if (arena->block) ASAN_POISON_MEMORY_REGION((char *)start + 4 * words, round_up(4 * words, 64) + 64 - 4 * words);
+#endif
     return (void *)start;
 }
 
