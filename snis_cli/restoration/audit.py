@@ -23,6 +23,9 @@ class Audit:
     expected: float = 0.0
     changed: bool = False
     """Whether any pixel differs from the input's, once rounded as it was."""
+    ink: float = 0.0
+    unsure: float = 0.0
+    """On a page: the sum of the result's squared contrast, and of its variance."""
 
     @classmethod
     def of(cls, observation: Observation, restored: Floats) -> "Audit":
@@ -38,16 +41,19 @@ class Audit:
 
     def __add__(self, other: "Audit") -> "Audit":
         sums = self.pixels + other.pixels, self.removed + other.removed, self.expected + other.expected
-        return Audit(*sums, self.changed or other.changed)
+        return Audit(*sums, self.changed or other.changed, self.ink + other.ink, self.unsure + other.unsure)
 
     @property
     def warnings(self) -> tuple[str, ...]:
         ratio = math.sqrt(self.removed / self.expected) if self.expected and self.pixels >= FEWEST else 1
         if ratio > TOO_MUCH:
             return (
-                "much more was removed than the noise explains, so detail may be lost; "
-                "check the noise flags, --peak and --method, and look at a --preview",
+                f"much more was removed than the noise explains ({ratio:.1f} times), so detail may be lost; "
+                f"check the noise flags and --peak, or try --strength {1 / ratio:.1g}",
             )
         if ratio < TOO_LITTLE:
-            return ("the image has far less noise than the flags say; give them in the file's own units",)
+            return (
+                f"the image has far less noise than the flags say (about {ratio:.1g} of it); "
+                "give them in the file's own units, or leave them out",
+            )
         return ()

@@ -36,7 +36,7 @@ Examples:
 @click.option(
     "--index",
     type=flags.PATH_AS_TYPED,
-    help="Made by 'snis index'; or builtin:photographs, builtin:print.  [default: builtin:auto]",
+    help="From 'snis index'; or builtin:auto (the default), builtin:photographs or builtin:print.",
 )
 @flags.noise
 @click.option("--mask", type=flags.PATH, help="Fill what this image marks; or a folder matched by stem.")
@@ -131,7 +131,7 @@ def command(console: Console, /, **given: Any) -> int:
     worklist = worklist_from(given, {"uncertainty": (".tif", "float32"), "preview": (".png", "uint8")})
     index = SharedIndex.opened(given["index"])
     if given["index"] is None and not all(task.problem for task in worklist.tasks):
-        console.note("using the built-in index of photographs; an --index of your own examples does better")
+        console.note("using the built-in examples; an --index of your own does better")
     if given["scheduler"]:
         console.note(f"sending the files to {given['scheduler']}, where they wait for free workers")
     job = RestoreJob(

@@ -6,6 +6,7 @@ these let through. Those steps filter the brightness; the last calms what is fla
 """
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from snis_cli.native.nlbayes import Grouping
 from snis_cli.patches import local_mean
 from snis_cli.restoration.assemble import Estimate, Executor
 from snis_cli.restoration.gaussianise import Gaussianised
+from snis_cli.restoration.interpolate import blurred, doubled, halved
+from snis_cli.restoration.observation import Observation
 from snis_cli.restoration.passes.nlbayes import nlbayes
 
 # The share of the joint estimate in a slab of 2, 3 and 4 planes, which have too little to learn from.
@@ -26,6 +29,15 @@ FLASH_SIGMAS, FLASH_SIDES = 4.5, (1, 3, 7, 15)
 POINT_SIGMAS = 6
 # Its strength is fitted over so many pixels a side. A loss of so many sigmas may be noise: half is made good.
 FIT_SIDE, LOSS_SIGMAS = 13, 2.5
+# A pixel's level is the estimate's mean over so many pixels a side, which holds little of its own noise.
+LEVEL_SIDE = 5
+# A place is featureless if, over so many pixels a side, it varies by less than this share of the noise's
+# variance; and, over a small spot, by less than so many times that.
+BROAD_SIDE, LEAK, SPOT_SIDE, SPOT_LEAKS = 44, 0.012, 5, 2.5
+# Unless the mean of the planes stands out by so many sigmas, over a square of so many pixels a side.
+STILL_SIGMAS, STILL_SIDES = 3.8, (3, 7, 15)
+# Planes that differ by more than this many times their correlated noise do so by motion.
+UNDERSTATED = 1.5
 
 
 def nlbayes_across_planes(
@@ -42,14 +54,72 @@ def nlbayes_across_planes(
         for ours, theirs in ((joint.mean, apart.mean), (joint.variance, apart.variance)):
             ours += (1 - share) * (theirs - ours)
     for channel in range(len(noisy.planes)):
-        _keep_flashes(noisy, apart, joint, channel)
+        sigma = _sigma_of(noisy, channel)
+        _calm(noisy, apart, joint, channel, sigma)
+        _keep_flashes(noisy, apart, joint, channel, sigma)
     return joint
 
 
-def _keep_flashes(noisy: Gaussianised, apart: Estimate, joint: Estimate, channel: int) -> None:
+def _sigma_of(noisy: Gaussianised, channel: int) -> Floats:
+    """An estimated spectrum is least sure of the broad noise. The planes' differences show if it is more."""
+    spectrum = noisy.spectra[channel]
+    sigma = np.float32(noisy.sigmas[channel]) * (1 if noisy.noise_map is None else noisy.noise_map)
+    if spectrum.is_white:
+        return np.asarray(sigma)
+    steps = (spectrum.filtered(one - other, -0.5) / sigma for one, other in pairwise(noisy.planes[channel]))
+    broad = float(np.median([local_mean(step, FIT_SIDE).std() for step in steps])) * FIT_SIDE / 2**0.5
+    return np.asarray(sigma * min(max(broad, 1), UNDERSTATED))
+
+
+def _calm(noisy: Gaussianised, apart: Estimate, joint: Estimate, channel: int, sigma: Floats) -> None:
+    """Groups let through more of the broad noise than a plane alone does. Where that is all there is, take
+    the local mean of the plane's own estimate instead, in place, as Lee's filter does."""
+    variance = sigma**2 * float(noisy.spectra[channel].power((32, 32)).max())  # Of its broad part.
+
+    def broad(plane: Floats) -> Floats:
+        half = halved(plane)
+        return doubled(doubled(local_mean(halved(half), BROAD_SIDE // 4), half.shape), plane.shape)
+
+    # What stays through the planes can be far fainter than that noise, and yet certain.
+    count, still = noisy.planes.shape[1], noisy.planes[channel].mean(axis=0)
+    still = (still - broad(still)) * np.sqrt(count / variance)
+    certain = np.zeros(still.shape, bool)
+    for side in STILL_SIDES:
+        certain |= dilated(np.abs(local_mean(still, side)) > STILL_SIGMAS / side, side + 4)
+    empty = 1 - blurred(certain.astype(np.float32))
+    for mean, own in zip(joint.mean[channel], apart.mean[channel], strict=True):
+        squares = (mean - broad(mean)) ** 2
+        energy = np.maximum(broad(squares), local_mean(squares, SPOT_SIDE) / SPOT_LEAKS)
+        mean += empty * (broad(own) - mean) / (1 + (energy / variance / LEAK).clip(max=1e3) ** 4)
+
+
+def keep_means(estimate: Estimate, observation: Observation) -> Estimate:
+    """Give each plane, in place, the mean that was observed; and the contrast, if that differs beyond doubt.
+
+    Groups draw the planes of a fading scene towards each other, and a stabiliser's inverse is unbiased only
+    under the exact noise. Each pixel moves in proportion to its variance, as least squares would have it.
+    """
+    for at in np.ndindex(estimate.mean.shape[:2]):
+        mean, known = estimate.mean[at], observation.known[at]
+        level = local_mean(mean, LEVEL_SIDE).astype(np.float64)
+        variance = observation.noise.variance(level)
+        if not (total := variance.sum(where=known)):
+            continue
+        removed = (observation.values[at] - mean) * known
+        level -= np.sum(variance * level, where=known) / total
+        lost, spread = np.sum(removed * level), np.sum(variance * level**2, where=known)
+        # James and Stein's shrinkage: `spread` is what noise alone would make the square of `lost`.
+        slope = (lost - spread / lost) / spread if lost**2 > spread > 0 else 0
+        contrast = np.sum(level**2, where=known)
+        # The contrast of a featureless estimate is only the noise that it let through.
+        slope *= max(1 - float(estimate.variance[at].sum(where=known)) / contrast, 0) if contrast else 0
+        mean += variance * (removed.sum(dtype=np.float64) / total + slope * level)
+    return estimate
+
+
+def _keep_flashes(noisy: Gaussianised, apart: Estimate, joint: Estimate, channel: int, sigma: Floats) -> None:
     """Groups dim what only one plane holds. Give it back the strength that was observed, in place."""
     spectrum = noisy.spectra[channel]
-    sigma = noisy.sigmas[channel] * (1 if noisy.noise_map is None else noisy.noise_map)
     observed, own, mean = noisy.planes[channel], apart.mean[channel], joint.mean[channel]
 
     def whitened(plane: Floats) -> Floats:

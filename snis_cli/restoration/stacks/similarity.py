@@ -1,5 +1,6 @@
 """Whether two planes of a stack show the same scene, under noises of their own."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -37,6 +38,8 @@ class Look:
     """The energy of the plane's finest detail where it is calm, over the noise's."""
     contrast: float = 0
     """The median energy of means of 8 x 8 pixels, which a local flash leaves as it is; plus the noise's."""
+    simulated_energy: float = 0
+    """That of the simulated noise in the detail."""
 
     @classmethod
     def at(cls, sample: Window, noise: Noise, less: Window | None = None) -> "Look":
@@ -67,10 +70,27 @@ class Look:
             return cls(detail[0], valid, 0.0, 0.0)
         variance_ratio, live = float(own / expected), finest.shape[1] / counted.sum()
         # A noise that is said to be stronger than the plane itself would make all planes seem copies.
-        energy = float(np.mean(detail[1, valid] ** 2) * min(variance_ratio, 1) * live)
+        simulated = float(np.mean(detail[1, valid] ** 2) * live)
+        energy = simulated * min(variance_ratio, 1)
         means = halved(halved(coarse))
         spreads = np.median((means - np.median(means, axis=(1, 2), keepdims=True)) ** 2, axis=(1, 2))
-        return cls(detail[0], valid, energy, variance_ratio, float(spreads.sum()))
+        return cls(detail[0], valid, energy, variance_ratio, float(spreads.sum()), simulated)
+
+    def beside(self, others: Sequence["Look"]) -> "Look":
+        """With its noise read from what it shares with neither of two other planes: the three-cornered hat.
+
+        That holds only for a scene that stays still, but at frequencies which interpolation hardly damps.
+        """
+        one, other = others
+        if not (self.simulated_energy and self.detail.shape == one.detail.shape == other.detail.shape):
+            return self
+        products = ((self.detail - one.detail) * (self.detail - other.detail))[
+            self.valid & one.valid & other.valid
+        ]
+        own = max(float(products.mean()), 0) if products.size else 0.0
+        return replace(
+            self, variance_ratio=own / self.simulated_energy, noise_energy=min(own, self.simulated_energy)
+        )
 
     def shares_noise_with(self, other: "Look") -> bool:
         """As a repeated or averaged frame does, whose noise would pass for detail."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from snis_cli.arrays import Pixels
 from snis_cli.damage.likelihood import Likelihood
+from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
 from snis_cli.errors import SettingsError
 from snis_cli.restoration.blocks import sample_of
@@ -32,6 +33,12 @@ LAG = 3
 # An estimated noise is lowered to the share of it that changes between them. With less than the first,
 # they are copies; beyond the second, the estimate was right.
 CHANGING = (0.05, 0.85)
+# Registration by parts of a pixel damps each plane's finest noise in its own way. Over so many planes, its
+# log variance then spreads by over this much, and over so many times as much as the coarser noise's does.
+SURVEYED, UNSTEADY, STEADIER = 12, 0.12, 1.7
+# With more coarse noise than this many times the loudest fine one, what was measured is motion.
+STILL = 2.5
+WHY_APART = "planes are joined only to remove noise, and only if their sizes and noises agree"
 
 Select = Callable[[int], tuple[Pixels, Pixels | None]]
 """A plane and its mask, by its number."""
@@ -55,6 +62,44 @@ def runs_of(lengths: Sequence[int], axes: str, mode: str) -> list[range]:
     return [range(first, first + length * step, step) for first in firsts]
 
 
+def chunks_of(numbers: range) -> list[range]:
+    """Of about equal depths."""
+    count = len(numbers)
+    parts = 1 if count <= DEPTH + 2 * MARGIN else math.ceil(count / DEPTH)
+    return [numbers[count * part // parts : count * (part + 1) // parts] for part in range(parts)]
+
+
+def consulted(numbers: range, chunk: range) -> set[int]:
+    """All the planes of a run that the result of one chunk depends on."""
+    probed = (numbers[at] for pair in _probes(len(numbers)) for at in pair if at >= 0)
+    return {*_with_margin(numbers, chunk), *_surveyed(numbers), *probed}
+
+
+def _with_margin(numbers: range, chunk: range) -> range:
+    first = numbers.index(chunk[0])
+    return numbers[max(first - MARGIN, 0) : first + len(chunk) + MARGIN]
+
+
+def _probes(count: int) -> list[tuple[int, int]]:
+    """Places in a run, each with one at a `LAG`, which is negative if the run is too short."""
+    places = sorted({(2 * probe + 1) * count // (2 * PROBES) for probe in range(PROBES)})
+    return [(at, at + LAG if at + LAG < count else at - LAG) for at in places]
+
+
+def _surveyed(numbers: range) -> range:
+    first = max(len(numbers) - SURVEYED, 0) // 2
+    return numbers[first : first + SURVEYED]
+
+
+def idle_flag(mode: str, planes: int, joined: bool) -> tuple[str, ...]:
+    """A warning if planes were asked to inform each other, and none did."""
+    if mode != "together" or joined:
+        return ()
+    if planes == 1:
+        return ("--planes together had no effect on a single plane; if each file is a frame, add --sequence",)
+    return (f"--planes together had no effect; {WHY_APART}",)
+
+
 @dataclass(frozen=True)
 class Slab:
     prepared: Prepared
@@ -62,6 +107,21 @@ class Slab:
     """The planes to hand to `restore_planes`."""
     kept: tuple[int, ...]
     """Those of them whose results count."""
+
+    @property
+    def is_joint(self) -> bool:
+        return any(getattr(step, "across_planes", ()) for step in self.prepared.plan.passes)
+
+
+@dataclass(frozen=True)
+class Reference:
+    noise: Noise
+    damage: Damage
+    """Of the plane that the noise was estimated on."""
+    variance_ratio: float
+    """The usual plane's, to that noise."""
+    interpolated: bool = False
+    """Whether the planes' noises can only be compared at coarse scales."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,26 +136,37 @@ class Run:
 
     @property
     def chunks(self) -> list[range]:
-        """Of about equal depths."""
-        count = len(self.numbers)
-        parts = 1 if count <= DEPTH + 2 * MARGIN else math.ceil(count / DEPTH)
-        return [self.numbers[count * part // parts : count * (part + 1) // parts] for part in range(parts)]
+        return chunks_of(self.numbers)
 
     @cached_property
-    def reference(self) -> tuple[Noise, float] | None:
-        """The noise of the run, which is that of a typical plane; and that plane's variance ratio to it."""
-        count, found = len(self.numbers), []
-        for at in sorted({(2 * probe + 1) * count // (2 * PROBES) for probe in range(PROBES)}):
-            noise = self._without_texture(at, self.prepare(self.numbers[at], self.noise, ()).noise)
+    def reference(self) -> Reference | None:
+        """The run's noise: a typical plane's or, if they were interpolated, the least damped one's."""
+        typical, surveyed = self._typical(), _surveyed(self.numbers)
+        if typical is None or len(surveyed) <= LAG:
+            return typical
+        looks = [self._look(number, typical.noise) for number in surveyed]
+        fine, coarse = (np.array([look.variance_ratio for look in each]) for each in (looks, _hats(looks)))
+        if not (fine.all() and coarse.all()) or np.median(coarse) > STILL * fine.max():
+            return typical
+        if np.log(fine).std() < max(UNSTEADY, STEADIER * np.log(coarse).std()):
+            return typical
+        damage = self.prepare(surveyed[int(fine.argmax())], self.noise, ()).damage
+        ratios = [look.variance_ratio for look in _hats([self._look(at, damage.noise) for at in surveyed])]
+        return Reference(damage.noise, damage, float(np.median(ratios)), interpolated=True)
+
+    def _typical(self) -> Reference | None:
+        found = []
+        for at, other in _probes(len(self.numbers)):
+            damage = self.prepare(self.numbers[at], self.noise, ()).damage
+            noise = self._without_texture(at, other, damage.noise)
             if variance_ratio := self._look(self.numbers[at], noise).variance_ratio:
                 variance = float(noise.variance(np.array(sum(noise.levels) / 2)))
-                found.append(((variance, noise.levels[1]), (noise, variance_ratio)))
+                found.append(((variance, noise.levels[1]), Reference(noise, damage, variance_ratio)))
         return sorted(found, key=lambda each: each[0])[len(found) // 2][1] if found else None
 
-    def _without_texture(self, at: int, noise: Noise) -> Noise:
+    def _without_texture(self, at: int, other: int, noise: Noise) -> Noise:
         """One plane cannot tell a fine texture from noise. What a later plane repeats is not noise."""
         given = self.noise or Noise()
-        other = at + LAG if at + LAG < len(self.numbers) else at - LAG
         free = (
             isinstance(given, Noise)
             and given.sigma is None
@@ -118,30 +189,30 @@ class Run:
 
     def slabs(self, chunk: range) -> Iterator[Slab]:
         """They keep each plane of one of the `chunks` once, in order."""
-        first = self.numbers.index(chunk[0])
-        for planes, noise in self._scenes(self.numbers[max(first - MARGIN, 0) : first + len(chunk) + MARGIN]):
+        for planes, shared in self._scenes(_with_margin(self.numbers, chunk)):
             if kept := tuple(number for number in planes if number in chunk):
                 middle = planes[len(planes) // 2]
-                prepared = self.prepare(middle, noise, [number for number in planes if number != middle])
-                joined = any(getattr(step, "across_planes", ()) for step in prepared.plan.passes)
-                yield Slab(prepared, planes if joined else kept, kept)
+                others = [number for number in planes if number != middle]
+                prepared = self.prepare(middle, shared.noise if shared else self.noise, others)
+                slab = Slab(_with_doubts(prepared, shared.damage) if shared else prepared, planes, kept)
+                yield slab if slab.is_joint else replace(slab, seen=kept)
 
-    def _scenes(self, numbers: range) -> Iterator[tuple[tuple[int, ...], Likelihood | None]]:
-        """Stretches of planes that belong together, each with what is known of its noise."""
+    def _scenes(self, numbers: range) -> Iterator[tuple[tuple[int, ...], Reference | None]]:
+        """Stretches of planes that belong together, each with the run's noise if it has that."""
         if len(numbers) == 1 or self.reference is None:
-            yield from (((number,), self.noise) for number in numbers)
+            yield from (((number,), None) for number in numbers)
             return
-        noise, usual = self.reference
+        noise, usual = self.reference.noise, self.reference.variance_ratio
+        looks = [self._look(number, noise) for number in numbers]
         scenes: list[dict[int, Look]] = []
-        for number in numbers:
-            look = self._look(number, noise)
+        for number, look in zip(numbers, _hats(looks) if self.reference.interpolated else looks, strict=True):
             if not (scenes and self._continues(list(scenes[-1].values()), look)):
                 scenes.append({})
             scenes[-1][number] = look
         for scene in scenes:
             variance_ratio = float(np.median([look.variance_ratio for look in scene.values()]))
             shared = len(scene) > 1 and _within(variance_ratio, usual, USUAL)
-            yield tuple(scene), noise if shared and isinstance(self.noise, Noise | None) else self.noise
+            yield tuple(scene), self.reference if shared and isinstance(self.noise, Noise | None) else None
 
     def _continues(self, scene: list[Look], look: Look) -> bool:
         return (
@@ -155,6 +226,21 @@ class Run:
 
     def _look(self, number: int, noise: Noise) -> Look:
         return Look.at(sample_of(*self.select(number)), noise)
+
+
+def _with_doubts(prepared: Prepared, probed: Damage) -> Prepared:
+    """A slab is told its noise, but is no surer of it than the plane that it was estimated on."""
+    warnings = tuple(dict.fromkeys(probed.warnings + prepared.damage.warnings))
+    return replace(prepared, damage=replace(prepared.damage, estimate=probed.estimate, warnings=warnings))
+
+
+def _hats(looks: list[Look]) -> list[Look]:
+    """Each beside its two nearest neighbours."""
+    middles = (min(max(at, 1), len(looks) - 2) for at in range(len(looks)))
+    return [
+        look.beside([each for each in looks[middle - 1 : middle + 2] if each is not look])
+        for look, middle in zip(looks, middles, strict=True)
+    ]
 
 
 def _within(one: float, other: float, ratio: float) -> bool:

@@ -227,3 +227,61 @@ def test_a_finished_slab_is_freed_at_once():
 def test_the_example_in_the_docs_runs():
     page = (Path(__file__).parents[3] / "docs/stacks.md").read_text()
     exec(page.split("```python\n")[1].split("```")[0], {})
+
+
+def camera(light, rng):
+    """Offset 100, gain 4, read noise 3."""
+    return 100 + 4 * rng.poisson(light / 4) + rng.normal(0, 3, light.shape)
+
+
+@pytest.mark.parametrize("dark", [0.2, 0.02])
+def test_a_fading_stack_keeps_each_mean_and_its_decay_time(dark):
+    frames = np.arange(22)
+    light = (dark + (SCENE > 120)) * 80 * np.exp(-frames / 20)[:, None, None]
+    observed = camera(light, np.random.default_rng(0))
+    result = restored(observed, None, effort="fast").image
+    np.testing.assert_allclose(result.mean(axis=(1, 2)), observed.mean(axis=(1, 2)), atol=0.01)
+    trace = result[:, SCENE > 120].mean(axis=1) - 100
+    assert -1 / np.polyfit(frames, np.log(trace), 1)[0] == pytest.approx(20, rel=0.01)
+
+
+@pytest.mark.parametrize("order", [1, 3])
+def test_a_registered_stack_is_one_slab_and_beats_a_gaussian(order):
+    rng = np.random.default_rng(order)
+    clean = still(10, ndimage.gaussian_filter(PHOTO[:64, :64] * 1.0, 1.5))
+    moves = rng.uniform(-0.5, 0.5, (10, 2))
+    errors = [ndimage.shift(rng.normal(0, SIGMA, (64, 64)), by, order=order, mode="reflect") for by in moves]
+    observed = clean + errors
+    assert len(slabs(observed, None)) == 1
+    smoothed = ndimage.gaussian_filter(observed, (1.5, 0.7, 0.7))
+    assert rms(restored(observed, None).image, clean) < rms(smoothed, clean)
+
+
+def test_planes_of_unlike_white_noise_stay_apart():
+    sigmas = np.array([5, 5, 5, 20, 20, 20, 5, 5])[:, None, None]
+    found = slabs(still(8) + sigmas * noisy(np.zeros((8, 48, 48)), 1), None)
+    assert [slab.seen for slab in found] == [(0, 1, 2), (3, 4, 5), (6, 7)]
+
+
+@pytest.mark.parametrize(("count", "effort"), [(2, "default"), (3, "default"), (3, "best"), (5, "fast")])
+def test_a_featureless_stack_is_no_worse_than_apart(count, effort):
+    errors = noisy(np.zeros((count, 64, 64)), SIGMA)
+    observed = 100 + errors - errors.mean(axis=(1, 2), keepdims=True)  # A stack keeps the error of its means.
+    ours, apart = (restored(observed, planes=mode, effort=effort) for mode in ("auto", "apart"))
+    assert rms(ours.image, 100) < rms(apart.image, 100)
+
+
+def test_a_faint_spot_that_stays_is_not_taken_for_featureless(monkeypatch):
+    spot = np.hypot(*np.ogrid[-32:32, -32:32]) <= 6
+    observed = noisy(still(10, 100 + 0.3 * SIGMA * spot), SIGMA)
+    height = restored(observed).image[:, spot].mean() - 100
+    monkeypatch.setattr("snis_cli.restoration.passes.temporal._calm", lambda *_: None)
+    assert height > 0.9 * (restored(observed).image[:, spot].mean() - 100) > 2
+
+
+def test_a_stack_has_the_warnings_of_its_planes(monkeypatch):
+    monkeypatch.setattr("snis_cli.restoration.pipeline.UNSURE", 1.1)
+    observed = noisy(still(4), SIGMA)
+    single, stack = restore(observed[0], jobs=1), restored(observed, None, effort="fast")
+    assert single.warnings and stack.warnings == single.warnings
+    assert stack.confidence == pytest.approx(single.confidence, abs=0.2)
