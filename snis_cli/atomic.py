@@ -6,9 +6,10 @@ import stat
 import time
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
+from typing import BinaryIO
 
 from snis_cli.errors import SnisError
 
@@ -37,6 +38,39 @@ def written_aside(final: Path, *, resume: str | None = None) -> Iterator[Path]:
     elif target.exists() and not (target.is_file() or is_store(target)):
         raise SnisError(f"{final} is not an ordinary file; choose another name for the output")
     _clear_leftovers_once(target.parent)
+    shared = os.name == "posix" and (resume is not None or target.suffix.lower() == ".zarr")
+    with _alone(target, final) if shared else nullcontext(), _renamed(target, resume) as aside:
+        yield aside
+
+
+@contextmanager
+def _alone(target: Path, final: Path) -> Iterator[None]:
+    """Two runs would share or delete each other's chunks. The system frees the lock however a run ends."""
+    lock = target.with_name(f".snis-{zlib.crc32(os.fsencode(target.name)):08x}.lock")
+    with lock.open("ab") as file:
+        if not _locked(file, lock):
+            raise SnisError(f"{final}: another run is writing it; wait for that, or choose another name")
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                lock.unlink()
+
+
+def _locked(file: BinaryIO, path: Path) -> bool:
+    import fcntl
+
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        return os.path.samestat(os.fstat(file.fileno()), path.stat())  # Its last holder may just have left.
+    except (BlockingIOError, FileNotFoundError):
+        return False
+    except OSError:
+        return True  # Some file systems have no locks.
+
+
+@contextmanager
+def _renamed(target: Path, resume: str | None) -> Iterator[Path]:
     aside = _partial_beside(target) if resume is None else _unfinished_beside(target, resume)
     try:
         # What it replaces may be private. Whoever opened it now could go on reading after a chmod.

@@ -8,7 +8,9 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, Literal
+
+from snis_cli.cli.process import write
 
 # Controls, direction overrides, undecodable bytes and line separators.
 _UNPRINTABLE = ("Cc", "Cf", "Cs", "Zl", "Zp")
@@ -41,23 +43,32 @@ class Console:
     def result(self, line: str) -> None:
         """A line of the report, unless JSON takes its place."""
         if not self.json:
-            self._write(plain(line), sys.stdout)
+            self._write(plain(line), "stdout")
 
     def record(self, record: Mapping[str, object]) -> None:
         if self.json:
-            self._write(json.dumps(record, default=str, allow_nan=False), sys.stdout)
+            self._write(json.dumps(record, default=str, allow_nan=False), "stdout")
 
     def note(self, line: str) -> None:
         if not self.quiet:
-            self._write(plain(f"snis: {line}"), sys.stderr)
+            self._write(plain(f"snis: {line}"), "stderr")
+
+    def note_if_slow(self) -> None:
+        from snis_cli.native.library import compiled
+
+        if not compiled():
+            self.note(
+                "the compiled library is missing, so this is about 5 times slower; run: "
+                f"{sys.executable} -m pip install ziglang && {sys.executable} -m snis_cli.native.build"
+            )
 
     def warning(self, path: Path, line: str) -> None:
         self.note(f"warning: {path}: {line}")
 
     def error(self, line: str | None, trace: str | None = None) -> None:
         if self.debug and trace:
-            self._write("\n".join(map(plain, trace.splitlines())), sys.stderr)
-        self._write(plain(f"snis: error: {line}"), sys.stderr)
+            self._write("\n".join(map(plain, trace.splitlines())), "stderr")
+        self._write(plain(f"snis: error: {line}"), "stderr")
 
     @contextmanager
     def progress(self, label: str, *, counting: str | None = None) -> Iterator[Callable[[float, int], None]]:
@@ -84,12 +95,10 @@ class Console:
             self._bar = None
             bar.close()
 
-    def _write(self, line: str, stream: TextIO) -> None:
-        encoding = stream.encoding or "utf-8"
+    def _write(self, line: str, stream: Literal["stdout", "stderr"]) -> None:
         if self._bar is not None:
             self._bar.clear()
         # One write for each line, so that the lines of parallel runs do not interleave.
-        stream.write(line.encode(encoding, "backslashreplace").decode(encoding) + "\n")
-        stream.flush()
+        write(line + "\n", stream)
         if self._bar is not None:
             self._bar.refresh()

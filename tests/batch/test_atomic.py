@@ -99,3 +99,16 @@ def test_only_the_same_work_is_resumed(work, kept):
     with written_aside(Path("a.zarr"), resume=work) as aside:
         store(aside, "rest")
     assert os.listdir() == ["a.zarr"] and Path("a.zarr/half").exists() == kept
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs flock")
+@pytest.mark.parametrize(("first", "second"), [("same", "same"), ("one", "other"), (None, "one")])
+def test_a_second_run_on_one_store_is_refused_and_harms_nothing(first, second):
+    final = Path("a.zarr")
+    with written_aside(final, resume=first) as aside:
+        aside.mkdir()
+        (aside / "zarr.json").write_text("first")
+        for _ in range(2):
+            with pytest.raises(SnisError, match="another run"), written_aside(final, resume=second):
+                pass
+    assert os.listdir() == ["a.zarr"] and (final / "zarr.json").read_text() == "first"

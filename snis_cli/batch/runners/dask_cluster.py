@@ -23,8 +23,9 @@ _SNIS = "snis-cli"
 
 
 class Scheduler:
-    def __init__(self, client: Any, address: str) -> None:
-        self._client, self._address = client, address
+    def __init__(self, client: Any, address: str, say: Callable[[str], None]) -> None:
+        self._client, self._address, self._say = client, address, say
+        self._seen_paused: set[str] = set()
         self._checked: set[str] | None = None
         self._checked_at = 0.0
         self.threads = 1
@@ -84,7 +85,20 @@ class Scheduler:
             try:
                 return finished.get(timeout=_SECONDS_BETWEEN_CHECKS)
             except queue.Empty:
-                continue
+                self._tell_of_pauses()
+
+    def _tell_of_pauses(self) -> None:
+        """Dask pauses a worker that is near its memory limit, and nothing may ever make it go on."""
+        with _failures_explained(self._address):
+            workers = self._client.scheduler_info(n_workers=-1)["workers"]
+        paused = {address for address, worker in workers.items() if worker.get("status") == "paused"}
+        if new := sorted(paused - self._seen_paused):
+            more = f" and {len(new) - 1} more" * (len(new) > 1)
+            self._say(
+                f"waiting for the worker {new[0]}{more}, paused for lack of memory; "
+                "restart it with a higher --memory-limit or fewer --nthreads"
+            )
+        self._seen_paused |= paused
 
     def _look_at_workers(self) -> None:
         """Count them, and check those that are new: with other versions, work hangs or gives other pixels."""
@@ -154,7 +168,7 @@ def _failures_explained(address: str) -> Iterator[None]:
 
 
 @contextmanager
-def connect(address: str) -> Iterator[Scheduler]:
+def connect(address: str, say: Callable[[str], None]) -> Iterator[Scheduler]:
     try:
         import distributed
     except ImportError as error:
@@ -172,4 +186,4 @@ def connect(address: str) -> Iterator[Scheduler]:
             "and give the address that it prints"
         ) from error
     with client:
-        yield Scheduler(client, address)
+        yield Scheduler(client, address, say)

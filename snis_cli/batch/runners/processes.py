@@ -21,6 +21,9 @@ from snis_cli.batch.task import Job, Outcome, Task, Watch, attempt, failure
 from snis_cli.forking import IDLE_THREAD, can_fork
 
 _SECONDS_BETWEEN_REPORTS = 0.2
+# Windows waits on at most 63 handles, some of which are Python's. Further jobs become threads.
+_MOST_ON_WINDOWS = 61
+_INTERRUPTS = {getattr(signal, name, signal.SIGINT) for name in ("SIGINT", "SIGTERM", "SIGHUP")}
 
 
 def run_in_processes(
@@ -30,6 +33,7 @@ def run_in_processes(
     waiting = deque(tasks)
     total_size = sum(task.size for task in tasks) or 1
     workers: list[_Worker] = []
+    most = min(jobs, _MOST_ON_WINDOWS) if sys.platform == "win32" else jobs
     _let_children_be_collected()
 
     def start_next(worker: _Worker) -> None:
@@ -39,7 +43,7 @@ def run_in_processes(
 
     try:
         while waiting or workers:
-            while waiting and len(workers) < jobs:
+            while waiting and len(workers) < most:
                 with _interrupts_held():
                     workers.append(_Worker(job))
                 start_next(workers[-1])
@@ -108,6 +112,8 @@ class _Worker:
 
 def _serve(job: Job, pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group; the parent answers it.
+    if sys.platform != "win32":
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, _INTERRUPTS)
     threading.Thread(target=_exit_with_parent, name=IDLE_THREAD, daemon=True).start()
     reported = time.monotonic()
 
@@ -132,11 +138,11 @@ def _exit_with_parent() -> None:
 
 @contextmanager
 def _interrupts_held() -> Iterator[None]:
-    """Put off Ctrl-C, which would otherwise leave a half-started worker to print a traceback."""
+    """Put off Ctrl-C and its like, which would leave a half-started worker to print a traceback."""
     if sys.platform == "win32":
         yield
         return
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, _INTERRUPTS)
     try:
         yield
     finally:

@@ -1,6 +1,6 @@
 """Carry out a worklist, here or on a cluster, yielding each file's outcome as it is known."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Protocol, runtime_checkable
 from snis_cli.batch.task import Job, Outcome, Progress, Task, Watch, attempt, failure
 from snis_cli.batch.worklist import Worklist
 from snis_cli.errors import SnisError
-from snis_cli.parallel import usable_cores
+from snis_cli.quotas import usable_cores
 
 if TYPE_CHECKING:
     from snis_cli.batch.runners.dask_cluster import Scheduler
@@ -29,6 +29,7 @@ class Divisible(Protocol):
 class Workers:
     jobs: int | None = None  # None: every usable core
     scheduler: str | None = None
+    say: Callable[[str], None] = lambda line: None  # told what is being waited for
 
 
 def run_worklist(
@@ -54,7 +55,7 @@ def run_worklist(
     if due and workers.scheduler:
         from snis_cli.batch.runners.dask_cluster import connect
 
-        with connect(workers.scheduler) as cluster:
+        with connect(workers.scheduler, workers.say) as cluster:
             yield from _run_on(cluster, due, job, watch)
     elif len(due) == 1:
         yield due[0], attempt(job, due[0], jobs, _progress_of(due[0], watch))

@@ -16,11 +16,13 @@ from snis_cli.errors import SnisError
 @click.option("--picture", type=flags.PATH, metavar="ATLAS.png", help="Write a picture of the clusters.")
 @click.pass_obj
 def command(console: Console, path: Path | None, deep: bool, picture: Path | None) -> int:
-    """Describe an index, or the built-in one."""
+    """Describe an index, or the built-in one, and how snis runs on this machine."""
     from snis_cli.batch.preview import save_picture
     from snis_cli.batch.worklist import refuse_replacing
     from snis_cli.index.describe import atlas, describe, verify
     from snis_cli.index.store import builtin_path, open_index
+    from snis_cli.native.library import variant, vector_bits
+    from snis_cli.quotas import usable_cores
 
     path = path or builtin_path()
     refuse_replacing([path], [picture] if picture else [])
@@ -34,12 +36,16 @@ def command(console: Console, path: Path | None, deep: bool, picture: Path | Non
         save_picture(atlas(index), picture)
 
     facts = {"path": path, **describe(index), "verified": deep}
-    console.record(facts)
+    machine = {"native": variant(), "vector_bits": vector_bits(), "jobs": usable_cores()}
+    console.record(facts | machine)
     scales = facts.pop("scales")
     for line in _in_words(facts):
         console.result(line)
     for number, scale in enumerate(scales, 1):
         console.result(f"scale {number}: {', '.join(_in_words(scale, ' '))}")
+    loops = f"{variant()}, {vector_bits()}-bit vectors" if vector_bits() else "numpy, not compiled"
+    console.result(f"this machine: {loops}, --jobs {machine['jobs']}")
+    console.note_if_slow()
     return 0
 
 

@@ -15,16 +15,25 @@ from snis_cli.cli.console import Console, counted, shown
     "--reference", required=True, type=flags.PATH, help="The clean image, or a folder matched by stem."
 )
 @click.option("--peak", type=float, help="The value in RESTORED for the reference's white, as for counts.")
+@click.option(
+    "--data-range",
+    type=float,
+    metavar="R",
+    help="The range that PSNR and SSIM assume.  [default: the reference's white]",
+)
+@click.option(
+    "--nodata", type=float, metavar="VALUE", help="Leave out pixels of this value.  [default: as headers say]"
+)
 @click.pass_obj
-def command(console: Console, inputs: tuple[Path, ...], reference: Path, peak: float | None) -> int:
+def command(console: Console, /, inputs: tuple[Path, ...], reference: Path, **units: float | None) -> int:
     """Print PSNR and SSIM for each image, and their means.
 
     RESTORED are image files, or folders to search.
     """
-    from snis_cli.batch.jobs.score import score_files
+    from snis_cli.batch.jobs.score import Units, score_files
 
-    scored, failed = [], 0
-    for score in score_files(inputs, reference, peak):
+    psnrs, ssims, ranges, failed = [], [], set(), 0
+    for score in score_files(inputs, reference, Units(**units)):
         outcome = score.outcome
         console.record(
             {
@@ -33,27 +42,42 @@ def command(console: Console, inputs: tuple[Path, ...], reference: Path, peak: f
                 "status": outcome.status,
                 "psnr": _finite(score.psnr),
                 "ssim": score.ssim,
+                "data_range": score.data_range,
+                "left_out": score.left_out,
                 "warnings": outcome.warnings,
                 "error": outcome.error,
             }
         )
-        if score.psnr is None or score.ssim is None:
+        if score.psnr is None or score.data_range is None:
             failed += 1
             console.error(outcome.error, outcome.trace)
         else:
-            scored.append((score.psnr, score.ssim))
-            console.result(_line(score.psnr, score.ssim, shown(score.source)))
+            psnrs.append(score.psnr)
+            ssims += [] if score.ssim is None else [score.ssim]
+            ranges.add(score.data_range)
+            remark = f", {counted(score.left_out, 'pixel')} left out" if score.left_out else ""
+            remark = f"(data range {_exactly(score.data_range)}{remark})"
+            console.result(_line(score.psnr, score.ssim, f"{shown(score.source)}  {remark}"))
         for warning in outcome.warnings:
             console.warning(score.source, warning)
-    if scored:
-        psnr, ssim = (sum(column) / len(scored) for column in zip(*scored, strict=True))
-        console.record({"status": "mean", "files": len(scored), "psnr": _finite(psnr), "ssim": ssim})
-        console.result(_line(psnr, ssim, f"mean of {counted(len(scored), 'file')}"))
+    if psnrs:
+        psnr, ssim = sum(psnrs) / len(psnrs), sum(ssims) / len(ssims) if ssims else None
+        common = max(ranges) if len(ranges) == 1 else None
+        console.record(
+            {"status": "mean", "files": len(psnrs), "psnr": _finite(psnr), "ssim": ssim, "data_range": common}
+        )
+        console.result(_line(psnr, ssim, f"mean of {counted(len(psnrs), 'file')}"))
+        if common is None:
+            console.note(f"the data ranges differ; for one scale, give --data-range {_exactly(max(ranges))}")
     return 1 if failed else 0
 
 
-def _line(psnr: float, ssim: float, name: str) -> str:
-    return f"PSNR {psnr:6.2f} dB  SSIM {ssim:.4f}  {name}"
+def _line(psnr: float, ssim: float | None, name: str) -> str:
+    return f"PSNR {psnr:6.2f} dB  SSIM {math.nan if ssim is None else ssim:6.4f}  {name}"
+
+
+def _exactly(value: float) -> str:
+    return str(value).removesuffix(".0")
 
 
 def _finite(value: float | None) -> float | None:

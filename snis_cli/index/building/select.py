@@ -43,7 +43,8 @@ def select_patches(collection: Collection, size: int, budget: int, rng: np.rando
         interest = np.clip(contrast / typical, 0.25, 1)
         priority = weights * interest / (1 - rng.random(len(weights)))
         order = np.argpartition(-priority, budget)
-        kept, threshold = order[:budget], priority[order[budget]]
+        # The order within a partition differs from one vector unit to another.
+        kept, threshold = np.sort(order[:budget]), priority[order[budget]]
         corners, copies = corners[kept], copies[kept]
         weights = np.maximum(weights[kept], threshold / interest[kept])
     return Selection(size, corners, weights.astype(np.float32), copies > 1)

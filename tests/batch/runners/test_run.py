@@ -3,9 +3,11 @@ import os
 import signal
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from batch.runners.toy_jobs import behave_as_named
+from cli.harness import wait_until
 
 from snis_cli.batch.runners.run import Workers, run_worklist
 from snis_cli.batch.task import Task
@@ -66,3 +68,60 @@ def test_a_crash_is_told_apart_where_sigchld_is_ignored():
     finally:
         signal.signal(signal.SIGCHLD, before)
     assert ends == {"crash": "failed", "a": "done", "b": "done"}
+
+
+def test_windows_gets_at_most_61_workers(monkeypatch):
+    from snis_cli.batch.runners import processes
+
+    started = []
+
+    class Idle:
+        pipe = None
+
+        def __init__(self, job):
+            started.append(self)
+
+        def start(self, task, threads):
+            self.threads = threads
+
+        def stop(self):
+            pass
+
+    def wait(pipes):
+        raise TimeoutError
+
+    monkeypatch.setattr(processes, "_Worker", Idle)
+    monkeypatch.setattr(processes, "wait", wait)
+    monkeypatch.setattr(processes, "sys", SimpleNamespace(platform="win32"))
+    with pytest.raises(TimeoutError):
+        next(outcomes(dict.fromkeys(map(str, range(200)), 1), 128))
+    assert len(started) == 61
+
+
+def test_a_dask_worker_that_is_paused_for_memory_is_named_once(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    import dask
+
+    from snis_cli.batch.runners import dask_cluster
+
+    monkeypatch.setattr(dask_cluster, "_SECONDS_BETWEEN_CHECKS", 0.02)
+    memory = {f"distributed.worker.memory.{name}": False for name in ("target", "spill", "terminate")}
+    loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with (
+        dask.config.set(memory),
+        distributed.LocalCluster(n_workers=1, processes=False, memory_limit="1MB", **loopback) as cluster,
+    ):
+        (worker,), said = cluster.workers.values(), []
+        wait_until(lambda: worker.status.name == "paused")
+
+        def say(line):
+            said.append(line)
+            worker.memory_manager.memory_limit = 2**50
+
+        tasks = (Task(Path("a"), Path("a.out")),)
+        ends = run_worklist(
+            Worklist(tasks, 0), behave_as_named, Workers(None, cluster.scheduler_address, say)
+        )
+        assert [end.status for _, end in ends] == ["done"]
+    (line,) = said
+    assert worker.address in line and "--memory-limit" in line
