@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from snis_cli.arrays import Array
+from snis_cli.arrays import Array, Bools
 from snis_cli.errors import SnisError
 
 USUAL_WHITES = (1.0, 255.0, 4095.0, 65535.0)
@@ -22,6 +22,20 @@ def as_plane(image: Array) -> Array:
     if plane.dtype.kind not in "buif":
         raise SnisError(f"samples of type {plane.dtype} are not real numbers; convert them to float")
     return plane
+
+
+def narrowest(values: Array, known: Bools) -> Array:
+    """In the narrowest type that holds those `known`, so that no decision depends on how they were stored."""
+    some = values.ravel()[::97]
+    if values.dtype.kind == "b" or np.any((some != np.floor(some)) & known.ravel()[::97]):
+        return values
+    seen = values if known.all() else np.where(known, values, 0)
+    low, high = seen.min(), seen.max()
+    if low < -(2**31) or high >= 2**31 or (values.dtype.kind == "f" and (seen != np.floor(seen)).any()):
+        return values
+    if low >= 0 and high <= 1:
+        return seen.astype(np.float32)
+    return seen.astype(np.min_scalar_type(int(high)) if low >= 0 else np.int32, copy=False)
 
 
 def brightest(plane: Array) -> float:

@@ -33,16 +33,6 @@ def clipped_ends(values: Array) -> tuple[float | None, float | None]:
     return float(values.min()) if low else None, float(values.max()) if high else None
 
 
-def variance_kept(clipped: Floats) -> Floats:
-    """The share of a Gaussian's variance left when this share of its values is clipped at one end."""
-    cuts = np.linspace(4, -2, 61)
-    beyond = np.array([math.erfc(cut / math.sqrt(2)) / 2 for cut in cuts])
-    density = np.exp(-(cuts**2) / 2) / math.sqrt(2 * math.pi)
-    mean = cuts * beyond - density
-    square = 1 - beyond - cuts * density + cuts**2 * beyond
-    return np.asarray(np.interp(clipped, beyond, square - mean**2))
-
-
 def unclip(values: Floats, ends: tuple[float | None, float | None], noise: Noise) -> None:
     """Move the values at `ends` out to where they would have been on average, in place.
 

@@ -12,6 +12,8 @@ PADDING_SIDE = 5
 HOT, DUST = (4.0, 0.8), (6.0, 3.0)
 # At an end of the range, so many sigmas from their mean are enough.
 STUCK = 2.5
+# A reflector is at least this many times as bright as its surround. The filters keep fainter ones.
+STRONG = 6.0
 
 
 def dilated(pixels: Bools, side: int) -> Bools:
@@ -57,6 +59,21 @@ def standing_out(
     low, high, own = around[spared], around[-1 - spared], values[places]
     out = np.maximum(own - high, low - own) > margins[places] + rule[1] * (high - low)
     return tuple(axis[out] for axis in places), around[len(ring) // 2][out]
+
+
+def reflectors(light: Floats, looks: float) -> Bools:
+    """Small targets that speckle makes of their surround less than once in ten million pixels."""
+    ratio, found = max(1 + 5.3 / looks**0.5 + 12 / looks, STRONG), np.zeros(light.shape, bool)
+    # Few pixels are that far above the light round them, and only those need their ring sorted.
+    ring = [at for at in np.ndindex(7, 7) if at[0] % 6 == 0 or at[1] % 6 == 0]
+    padded = np.pad(light, [(0, 0)] * (light.ndim - 2) + [(3, 3)] * 2, mode="reflect")
+    *planes, rows, columns = np.nonzero(
+        light > ratio * np.fmin(padded[..., :-6, 3:-3], padded[..., 6:, 3:-3])
+    )
+    around = np.sort([padded[*planes, rows + down, columns + across] for down, across in ring], axis=0)
+    # The ring's top sixth begins above its mean.
+    found[*planes, rows, columns] = light[*planes, rows, columns] > ratio * around[len(ring) * 5 // 6]
+    return found
 
 
 def specks(values: Floats, sigmas: Floats) -> Bools:

@@ -1,6 +1,6 @@
 """All that happened to an image."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -54,6 +54,16 @@ class Damage:
     blur_estimated: bool = False
     estimate: NoiseEstimate | None = None
     """None if the flags left nothing to estimate. One that is given is used again."""
+    working_range: tuple[float, float] | None = None
+    """The values that the passes take for black and white, if not the noise's."""
+    saturation: float | None = None
+    """Pixels of this value were at least as bright."""
+
+    @property
+    def working_noise(self) -> Noise:
+        if self.working_range is None:
+            return self.noise
+        return replace(self.noise, black=self.working_range[0], peak=self.working_range[1])
 
     @property
     def pattern(self) -> str | None:

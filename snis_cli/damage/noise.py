@@ -10,39 +10,43 @@ import numpy as np
 from snis_cli.arrays import Array, Floats
 from snis_cli.damage.colour import from_opponent, opponent_shares, to_opponent
 from snis_cli.damage.likelihood import Likelihood
-from snis_cli.damage.spectrum import DIRECTIONS, RINGS, Spectrum, coloured, shape_of
+from snis_cli.damage.spectrum import Spectrum, coloured, shape_of
 from snis_cli.damage.surface import Table, places, surface
+from snis_cli.damage.tables import check_curve, check_tables
 from snis_cli.errors import SettingsError
 
 _TABLES = ("curve", "field", "spectrum", "inflation")
+_CORRELATIONS = ("correlation_x", "correlation_y", "correlation_colour")
 # Every kind of noise, with the fields that it has no use for.
 UNUSED_FIELDS = {
     "auto": (),
-    "gaussian": ("gain", "offset"),
-    "poisson": ("sigma", "curve"),
-    "poisson-gaussian": ("curve",),
-    "none": ("sigma", "gain", "offset", "correlation_x", "correlation_y", "correlation_colour", *_TABLES),
+    "gaussian": ("gain", "offset", "looks"),
+    "poisson": ("sigma", "curve", "looks"),
+    "poisson-gaussian": ("curve", "looks"),
+    "speckle": ("sigma", "gain", "curve"),
+    "none": ("sigma", "gain", "offset", "looks", *_CORRELATIONS, *_TABLES),
 }
 # Photons expected of a black pixel: one stray count must not rule an example out.
 DARK_COUNT = 1e-3
 MAX_LAGS = 16
 # In units of an image's own values.
 FARTHEST = 1e15
-# Along each side of a table; and the factors in it lie within this ratio of 1.
-MAX_KNOTS, MAX_FACTOR = 64, 1e4
-# A row of a spectrum is a factor: alone, with a `Rolloff`, or with either kind of `Polar` table.
-SPECTRUM_WIDTHS = (1, 5, 1 + len(RINGS), 1 + len(RINGS) * DIRECTIONS)
+# From speckle wilder than a single look's to one of a tenth of a percent.
+LOOKS = (0.25, 1e6)
+# As a share of the range: speckle on a darker example counts as if it were this bright.
+DARKEST = 1e-3
 
 
 @dataclass(frozen=True)
 class Noise(Likelihood):
     """`y = offset + gain * Poisson((x - offset) / gain) + Normal(0, sigma^2)`, less what `kind` leaves out.
 
+    Speckle is `y = offset + (x - offset) * Gamma(looks, 1 / looks)` instead.
     Values are in the input's own units. `restore` estimates those left as None.
     """
 
     kind: str = "auto"
-    """`auto`, `gaussian`, `poisson`, `poisson-gaussian`, or `none` for pure inpainting."""
+    """`auto`, `gaussian`, `poisson`, `poisson-gaussian`, `speckle`, or `none` for pure inpainting."""
     sigma: float | None = None
     gain: float | None = None
     offset: float | None = None
@@ -66,6 +70,8 @@ class Noise(Likelihood):
     """How the filters overstate the noise, in a row for the brightness and one for colour: a factor; the
     share of the way by which the spectrum is raised to white; and optionally the share of the variance that
     no filter removes, for the uncertainty. It is no part of the noise itself."""
+    looks: float | None = None
+    """Of speckle: the square of a level over its variance."""
 
     def __post_init__(self) -> None:
         # Lists and numpy's numbers become plain ones: a noise is hashed, and a uint8 sigma would overflow.
@@ -97,56 +103,23 @@ class Noise(Likelihood):
                 )
         if not -0.5 < (self.correlation_colour or 0) < 1:
             raise SettingsError("--correlation-colour is out of range; give a number in (-0.5, 1)")
-        self._check_tables()
-
-    def _check_tables(self) -> None:
-        def factors(rows: Table, width: int) -> bool:
-            sized = (
-                0 < len(rows) <= MAX_KNOTS
-                and 0 < width <= MAX_KNOTS
-                and {len(row) for row in rows} == {width}
-            )
-            return sized and all(1 / MAX_FACTOR <= value <= MAX_FACTOR for row in rows for value in row)
-
+        if self.looks is not None and not LOOKS[0] <= self.looks <= LOOKS[1]:
+            raise SettingsError(f"--looks {self.looks:g} is out of range; give {LOOKS[0]:g} to {LOOKS[1]:g}")
+        if self.looks is not None and (self.sigma, self.gain, self.curve) != (None,) * 3:
+            raise SettingsError("--looks replaces --sigma, --gain and --curve; drop one or the other")
         if self.curve is not None:
-            levels = self.curve[0] if self.curve else ()
-            rising = np.isfinite(levels).all() and (np.diff(levels) > 0).all()
-            if not (rising and factors(self.curve[1:], len(levels)) and self.sigma is not None):
-                raise SettingsError(
-                    "--curve needs --sigma, rising levels, and rows of as many positive factors"
-                )
+            check_curve(self.curve, self.sigma)
             if self.implied_kind != "gaussian":
                 raise SettingsError("--curve replaces --gain and --offset; drop one or the other")
-        if self.field is not None and not (self.field and factors(self.field, len(self.field[0]))):
-            raise SettingsError(
-                "--field is malformed; give equally long rows of positive factors, such as 1,2/1,2"
-            )
-        rows = self.spectrum
-        if rows is not None and not (
-            rows
-            and all(
-                len(row) in SPECTRUM_WIDTHS and factors((row,), len(row)) and (len(row) != 5 or row[3] <= 16)
-                for row in rows
-            )
-        ):
-            raise SettingsError(
-                "--spectrum is malformed; give rows of 1, 5, 8 or 57 positive numbers, as printed"
-            )
-        if self.inflation is not None and not (
-            0 < len(self.inflation) <= 2
-            and all(len(row) in (2, 3) and 0.1 <= row[0] <= 10 and 0 <= row[1] < 1 for row in self.inflation)
-            and all(0 <= row[-1] <= 10 for row in self.inflation)
-        ):
-            raise SettingsError(
-                "--inflation is malformed; give one or two rows of a factor from 0.1 to 10 "
-                "and a share below 1, such as 1.2,0.1/1.5,0.3"
-            )
+        check_tables(self.field, self.spectrum, self.inflation)
 
     @property
     def implied_kind(self) -> str:
         """`kind`, with `auto` settled where the other fields allow."""
         if self.kind != "auto":
             return self.kind
+        if self.looks is not None:
+            return "speckle"
         if self.sigma is not None:
             return "gaussian" if self.gain is None and self.offset is None else "poisson-gaussian"
         return "auto" if self.gain is None else "poisson"
@@ -154,11 +127,19 @@ class Noise(Likelihood):
     @property
     def is_open(self) -> bool:
         """Whether its strength remains to be estimated. With a peak, an offset that is left out is 0."""
-        kind = self.implied_kind
         lacks_offset = self.offset is None and self.peak is None
         if self.counts_photons and (self.gain is None or lacks_offset):
             return True
-        return kind == "auto" or ("gaussian" in kind and self.sigma is None)
+        return self._is_undefined
+
+    @property
+    def _is_undefined(self) -> bool:
+        kind = self.implied_kind
+        return (
+            kind == "auto"
+            or ("gaussian" in kind and self.sigma is None)
+            or (kind == "speckle" and not self.looks)
+        )
 
     @property
     def level_of_black(self) -> float:
@@ -221,14 +202,17 @@ class Noise(Likelihood):
         """At these clean values, in the average channel and place."""
         if self.curve:
             return np.asarray(np.interp(clean, self.curve[0], self.curves(len(self.curve) - 1).mean(axis=0)))
+        if self.looks:
+            return np.asarray(np.maximum(clean - (self.offset or 0), 0) ** 2 / self.looks)
         shot = (self.gain or 1) * np.maximum(clean - (self.offset or 0), 0) * self.counts_photons
         return np.asarray(shot + (self.sigma or 0) ** 2)
 
     def simulate(self, clean: Array, rng: np.random.Generator, white: float = 255) -> Floats:
         """A noisy copy of `clean`. With a `peak`, `clean` is first scaled to bring `white` to it."""
-        kind = self.implied_kind
-        if kind == "auto" or ("gaussian" in kind and self.sigma is None):
-            raise SettingsError("the noise is not defined; give --sigma, or --noise poisson with --peak")
+        if self._is_undefined:
+            raise SettingsError(
+                "the noise is not defined; give --sigma, --looks, or --noise poisson with --peak"
+            )
         signal = np.asarray(clean, np.float64)
         if self.peak is not None:
             signal = self.level_of_black + signal * (self.peak - self.level_of_black) / white
@@ -240,6 +224,10 @@ class Noise(Likelihood):
             if rate.max() > 1e18:
                 raise SettingsError("a pixel would count over 1e18 photons; raise --gain or lower --peak")
             noisy = np.where(finite, offset + gain * rng.poisson(rate), signal)
+        if self.looks:
+            noisy = signal + (signal - (self.offset or 0)) * (
+                rng.gamma(self.looks, 1 / self.looks, signal.shape) - 1
+            )
         if self.sigma:
             noisy = noisy + rng.normal(0, self.sigma, signal.shape)
         if self.curve or self.field or self.spectrum or self.correlation_colour or not self.is_independent:
@@ -273,7 +261,7 @@ class Noise(Likelihood):
             kind=self.implied_kind,
             sigma=None if self.sigma is None else self.sigma / span,
             gain=(self.gain or 1) / span if self.counts_photons else None,
-            offset=((self.offset or 0) - black) / span if self.counts_photons else None,
+            offset=((self.offset or 0) - black) / span if self.counts_photons or self.looks else None,
             curve=self.curve and (tuple((level - black) / span for level in self.curve[0]), *self.curve[1:]),
             peak=1.0,
             black=0.0,
@@ -297,7 +285,7 @@ class Noise(Likelihood):
 
     def widened(self, variance: float) -> "Noise":
         """This noise, plus Gaussian noise of the given variance."""
-        if not variance:
+        if not variance or self.looks:
             return self
         kind = "poisson-gaussian" if self.counts_photons else "gaussian"
         return replace(self, kind=kind, sigma=math.sqrt((self.sigma or 0) ** 2 + variance))
@@ -310,13 +298,22 @@ class Noise(Likelihood):
     def statistics(self, observed: Floats) -> Sequence[Floats]:
         if self.counts_photons:
             return [np.maximum(self.counts(observed), 0)]
+        if self.looks:
+            return [np.maximum(observed - (self.offset or 0), 0)]
         return [observed * self._precision]
 
     def parameters(self, clean: Floats) -> Sequence[Floats]:
+        if self.looks:
+            return [-self.looks / self._light(clean)]
         return [np.log(self._rate(clean)) if self.counts_photons else clean]
 
     def bias(self, clean: Floats) -> Floats:
+        if self.looks:
+            return np.asarray(-self.looks * np.log(self._light(clean)))
         return -self._rate(clean) if self.counts_photons else clean * clean * (-0.5 * self._precision)
+
+    def _light(self, clean: Floats) -> Floats:
+        return np.asarray(np.maximum(clean - (self.offset or 0), DARKEST * (self.levels[1] - self.levels[0])))
 
     def _rate(self, clean: Floats) -> Floats:
         return np.asarray(np.maximum(self.counts(clean), DARK_COUNT))

@@ -3,13 +3,15 @@
 They take a normalised noise and arrays whose first axis is the channel. Black stays at 0 and white at 1.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
 
 from snis_cli.arrays import Floats
-from snis_cli.damage.noise import Noise
+from snis_cli.damage.noise import DARKEST, Noise
+from snis_cli.patches import local_mean
 
 # Above this many photons the mean of the transform is `2 sqrt(rate + 1/8)` to four places.
 TABULATED = 40.0
@@ -17,6 +19,9 @@ TABULATED = 40.0
 DARK_VARIANCE = 0.1
 # Points at which the transform of a noise-level function is tabulated.
 POINTS = 256
+# Speckle's logarithm has a long tail of dark dots. They are raised by this share of the level round them,
+# over the looks; that level is taken within a square of so many pixels a side.
+TAIL, AROUND = 0.2, 5
 
 
 @cache
@@ -140,6 +145,62 @@ class Integral:
         return np.stack([_linear(plane, levels, row) for plane, row in rows])
 
 
+@dataclass(frozen=True)
+class Logarithm:
+    """`t(y) = log(y + tail * level round y)`, for speckle."""
+
+    noise: Noise
+
+    @cached_property
+    def _tail(self) -> float:
+        return TAIL / (self.noise.looks or 1) ** 2
+
+    @cached_property
+    def _moments(self) -> tuple[float, float, float]:
+        """For a level of 1: the mean logarithm of the speckle, and the mean and the deviation of `t`."""
+        looks = self.noise.looks or 1
+        logs = np.linspace(-12 / min(looks, math.sqrt(looks)), 6 / math.sqrt(looks), 1000)
+        density = np.exp(looks * (logs - np.expm1(logs)))
+        density /= density.sum()
+        raised = np.log(np.exp(logs) + self._tail)
+        mean = float(density @ raised)
+        return float(density @ logs), mean, math.sqrt(density @ (raised - mean) ** 2)
+
+    @cached_property
+    def _ends(self) -> tuple[float, float]:
+        """The light of black, and the logarithm of white's over that."""
+        zero = self.noise.offset or 0
+        black = -zero if zero < 0 else DARKEST
+        return black, max(math.log(max(1 - zero, black) / black), 0.01)
+
+    @property
+    def sigma(self) -> float:
+        return self._moments[2] / self._ends[1]
+
+    def _light(self, values: Floats) -> Floats:
+        return np.asarray(
+            np.maximum(values - np.float32(self.noise.offset or 0), np.float32(DARKEST * self._ends[0]))
+        )
+
+    def observed(self, values: Floats) -> Floats:
+        (bias, mean, _), (black, span), light = self._moments, self._ends, self._light(values)
+        around = np.exp(local_mean(np.log(light), AROUND) - bias)
+        return np.asarray((np.log((light + self._tail * around) / black) - mean) / span, np.float32)
+
+    def clean(self, values: Floats) -> Floats:
+        black, span = self._ends
+        return np.asarray(np.log(np.maximum(self._light(values), black / 2) / black) / span, np.float32)
+
+    def inverse(self, transformed: Floats) -> Floats:
+        black, span = self._ends
+        return np.asarray(
+            black * np.exp((span * transformed).clip(-40, 40)) + (self.noise.offset or 0), np.float32
+        )
+
+    def stretch(self, clean: Floats) -> Floats:
+        return np.asarray((self._light(clean) * self._ends[1]) ** 2)
+
+
 def _linear(values: Floats, even: Floats, table: Floats) -> Floats:
     """Interpolate a table at evenly spaced points, and go on in a straight line beyond them."""
     at = (values - float(even[0])) / float(even[1] - even[0])
@@ -150,8 +211,10 @@ def _linear(values: Floats, even: Floats, table: Floats) -> Floats:
     return np.asarray(at)
 
 
-Stabiliser = Anscombe | Integral
+Stabiliser = Anscombe | Integral | Logarithm
 
 
 def stabiliser_for(noise: Noise, channels: int) -> Stabiliser | None:
+    if noise.looks:
+        return Logarithm(noise)
     return Anscombe(noise) if noise.counts_photons else Integral(noise, channels) if noise.curve else None

@@ -1,4 +1,4 @@
-"""Plain signs of padding, a mosaic and specks."""
+"""Plain signs of padding, a mosaic, specks and stripes."""
 
 import numpy as np
 
@@ -6,6 +6,8 @@ from snis_cli.arrays import Array, Bools
 from snis_cli.damage.defects import PADDING_SIDE, equal_to, opened, padded_with, standing_out
 from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
+from snis_cli.diagnosis.stripes import looks_striped
+from snis_cli.patches import window_sums
 
 # Padding takes at least this share of the border. Of its value's pixels and of the rest, this share lie in
 # solid areas: the background of print or of few photons is mixed up with its marks.
@@ -18,6 +20,7 @@ SURE, MANY, FEWEST = (6.0, 2.0), 5e-4, 12
 # Signs that hold all over an image are sought in this many of its rows.
 ROWS = 384
 MOSAIC = "this looks like a colour camera's raw frame; if it is, give --mosaic with its pattern, such as RGGB"
+STRIPES = "its rows or columns have offsets, which were kept; --destripe removes them"
 SPECKS = (
     "it has many specks, which were kept; "
     "--despeckle removes stuck pixels and dust, but also stars and the dots of small print"
@@ -33,10 +36,13 @@ def within_picture(image: Array, known: Bools, nodata: float | None) -> tuple[Bo
 
 
 def hints(image: Array, known: Bools, damage: Damage) -> tuple[str, ...]:
-    """Warnings that suggest --mosaic or --despeckle. An image to be enlarged has details of one pixel."""
+    """For --mosaic, --despeckle and --destripe. An image to be enlarged has details of one pixel."""
     mosaic = damage.mosaic is None and len(image) == 1 and looks_like_mosaic(image[0], known[0])
     plain = not (damage.despeckle or damage.pattern) and damage.operator.factor == 1
-    return (MOSAIC,) * mosaic + (SPECKS,) * (plain and looks_speckled(image, known, damage.noise))
+    speckled = plain and looks_speckled(image, known, damage.noise)
+    sigma = float(np.sqrt(damage.noise.variance(np.array(np.mean(damage.noise.levels)))))
+    striped = not (mosaic or damage.pattern) and sigma > 0 and looks_striped(image, known, sigma)
+    return (MOSAIC,) * mosaic + (SPECKS,) * speckled + (STRIPES,) * striped
 
 
 def find_padding(image: Array, known: Bools) -> float | None:
@@ -79,8 +85,24 @@ def looks_like_mosaic(plane: Array, known: Bools) -> bool:
     return alternates(True, True) or (alternates(True, False) and alternates(False, True))
 
 
+def is_bilevel(image: Array) -> bool:
+    return all(((each == each.min()) | (each == each.max())).all() for each in (image[..., ::7], image))
+
+
+def lone_dots(plane: Array) -> int:
+    """Of a plane of two values: pixels that are unlike all their neighbours."""
+    if min(plane.shape) < 3:
+        return 0
+    light = (plane == plane.max()).astype(np.uint8)
+    return int(np.count_nonzero(window_sums(light, 3) == np.where(light[1:-1, 1:-1], 1, 8)))
+
+
 def looks_speckled(image: Array, known: Bools, noise: Noise) -> bool:
-    if noise.kind == "none" or not known[:, :ROWS].all():
+    if not known[:, :ROWS].all():
+        return False
+    if is_bilevel(image[:, :ROWS]):
+        return lone_dots(image[0, :ROWS]) > max(MANY * image[0, :ROWS].size, FEWEST)
+    if noise.kind == "none":
         return False
     black, peak = noise.levels
     values = ((image[0, :ROWS] - np.float64(black)) / (peak - black)).clip(-9, 9).astype(np.float32)

@@ -1,6 +1,6 @@
 """Settle all that the flags leave open about what happened to an image.
 
-In order: padding and channels; the noise, once; illumination, black and white; blur; clipping and specks.
+In order: channels; the noise, once; illumination, black and white; blur; the working range; hints.
 """
 
 from dataclasses import replace
@@ -14,12 +14,16 @@ from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
 from snis_cli.diagnosis.blur import LevelsAndBlur
 from snis_cli.diagnosis.calibrate import Calibration
-from snis_cli.diagnosis.defects import hints, within_picture
+from snis_cli.diagnosis.defects import hints
 from snis_cli.diagnosis.estimator.estimate import estimate_noise
+from snis_cli.diagnosis.frame import are_pages, on_page
 from snis_cli.diagnosis.illumination import find_illumination
 from snis_cli.diagnosis.level_fit import background_level
+from snis_cli.diagnosis.working_range import working_range
 from snis_cli.errors import SnisError
 from snis_cli.index.model import Index
+from snis_cli.index.store import builtin_index
+from snis_cli.levels import narrowest
 
 # Values beyond this, or all within its inverse, cannot be squared and summed.
 LARGEST = 1e120
@@ -28,12 +32,12 @@ OUT_OF_RANGE = "the values are too large or too small to weigh, so no noise was 
 
 def diagnose(image: Array, known: Bools, index: Index, given: Damage) -> Damage:
     """`given`, completed. `image` is (channels, rows, columns) in its own type and units, as `known` is."""
-    known, padding = within_picture(image, known, given.nodata)
+    image = narrowest(image, known)
     grey = len(image) > 1 and all((each[1:] == each[:1]).all() for each in (known, np.where(known, image, 0)))
     planes = (plane[seen] for plane, seen in zip(image, known, strict=True))
     varied = tuple(channel for channel, plane in enumerate(planes) if (plane != plane[:1]).any())
     channels = (0,) if grey else varied or tuple(range(len(image)))
-    damage = replace(given, channels=channels, grey=grey, padding=padding)
+    damage = replace(given, channels=channels, grey=grey)
     image, known = image[list(channels)], known[list(channels)]
     values = image[known]
     stated, pixels, seen = _counted(given.noise, values), image, known
@@ -52,19 +56,24 @@ def diagnose(image: Array, known: Bools, index: Index, given: Damage) -> Damage:
         offset = (stated.offset or 0.0) if stated.counts_photons else None
         damage = replace(damage, noise=replace(stated, kind=stated.implied_kind, offset=offset))
     background = background_level(index.patch_sets[0])
-    if (background or 0) > 0.5 and index.patch_sets[0].redundant and not (index.degraded or damage.pattern):
-        damage = replace(damage, illumination=find_illumination(image, known, damage.noise))
+    if are_pages(index) and not (index.degraded or damage.pattern):
+        seen = on_page(image, known, index, given)
+        damage = replace(damage, illumination=find_illumination(image, seen, damage.noise))
     damage = LevelsAndBlur(Calibration(pixels, seen, stated), index, damage).settled()
     noise = damage.noise
     # Unclipping is exact for a page's background. Elsewhere it must not add light to levels that are
     # measured, as those are that the noise follows; and a camera clips before it smooths, leaving no pile.
-    follows_level = noise.counts_photons or (noise.curve and len(noise.curve[0]) > 1)
+    follows_level = noise.counts_photons or noise.looks or (noise.curve and len(noise.curve[0]) > 1)
     kept = background is None and (follows_level or noise.spectrum)
+    ends, generic = clipped_ends(values), index is builtin_index()
+    own_range = generic or (noise.looks and not index.patch_sets[0].redundant)
     return replace(
         damage,
+        working_range=working_range(pixels, seen, noise) if own_range and not given.likelihood else None,
+        saturation=ends[1],
         # Without noise, a constant area is as much of the picture as any other.
-        padding=None if noise.kind == "none" else padding,
-        clipped=(None, None) if kept or given.likelihood or damage.pattern else clipped_ends(values),
+        padding=None if noise.kind == "none" else given.padding,
+        clipped=(None, None) if kept or given.likelihood or damage.pattern else ends,
         warnings=damage.warnings + hints(image, known, damage),
     )
 

@@ -17,6 +17,8 @@ FARTHEST = 1e6
 WINDOW_SIDE = 128
 # A lone pixel this many times the picture's range away from its neighbours is a fault of the sensor.
 FAULT = 4.0
+# The bulk of a picture leaves out this share at each end.
+BEYOND_BULK = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +89,16 @@ def without_faults(values: Floats) -> Floats:
     # A bead or a star is no fault, since its neighbours rise with it.
     faulty = (values > high + 2 * (high - median) + far) | (values < low - 2 * (median - low) - far)
     return np.where(faulty, median, values)
+
+
+def near_bulk(levels: Floats, spans: float, sigma: float) -> Bools:
+    """Those within so many spans of the bulk's: all but a lamp or a warm object.
+
+    A bulk that spans no more than a noise of this `sigma` is only a background, and the rest is the picture.
+    """
+    low, high = np.quantile(levels, [BEYOND_BULK, 1 - BEYOND_BULK])
+    reach = spans * (high - low) if high - low > 4 * sigma else np.inf
+    return np.asarray((levels >= low - reach) & (levels <= high + reach))
 
 
 def _whole_patches(known: Bools, side: int, count: int, rng: np.random.Generator) -> Ints | None:

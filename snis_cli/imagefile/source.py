@@ -93,13 +93,17 @@ class ImageFile(ABC):
 
     def lazy_planes(self, start: int = 0) -> Iterator[LazyPlane]:
         """The same planes from number `start` on, to be sliced. Threads and forks may share one."""
-        return map(self._pixels_of, self.frames(start))
+        return map(self._pixels_of, self.frames(start), self.layouts[start:])
 
-    def _pixels_of(self, frame: LazyFrame) -> LazyPlane:
+    def _pixels_of(self, frame: LazyFrame, layout: PlaneLayout) -> LazyPlane:
         def read(rows: slice, columns: slice) -> Array:
             return np.array(frame.read(rows, columns).pixels, self.dtype, order="C")
 
-        return LazyPlane(frame.shape, self.dtype, read)
+        def opacity(rows: slice, columns: slice) -> Array:
+            return np.asarray(frame.read(rows, columns).alpha)
+
+        alpha = LazyPlane(frame.shape[:2], self.dtype, opacity) if layout.alpha else None
+        return LazyPlane(frame.shape, self.dtype, read, alpha)
 
     def frames(self, start: int = 0) -> Iterator[LazyFrame]:
         """Each plane upright, with its alpha."""

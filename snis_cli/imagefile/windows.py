@@ -32,6 +32,7 @@ class LazyPlane:
     shape: Shape
     dtype: DType
     read: Callable[[slice, slice], Array]
+    alpha: "LazyPlane | None" = None
 
     def __getitem__(self, window: Area) -> Array:
         rows, columns = (range(*span.indices(side)) for span, side in zip(window, self.shape, strict=False))

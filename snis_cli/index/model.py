@@ -191,6 +191,11 @@ class Index:
     def atlas(self) -> Atlas:
         return self.patch_sets[0].atlas
 
+    @property
+    def result_white(self) -> float | None:
+        """The white that results get, if the pairs' clean images have the larger scale: long exposures."""
+        return self.white if 1 < (self.degraded_white or 0) < self.white else None
+
     @cached_property
     def crops(self) -> Crops:
         if self.recorded_crops is not None:

@@ -67,8 +67,8 @@ class Prior:
 @lru_cache(maxsize=8)
 def seen_through(patch_set: PatchSet, stabiliser: Stabiliser | None, spectrum: Spectrum) -> Prior:
     """The prior for an image whose noise was stabilised by `stabiliser`, and has this spectrum."""
-    # A noise-level function bends the tones no more than they differ between examples that are not redundant.
-    if stabiliser and (patch_set.redundant or not stabiliser.noise.curve):
+    # Examples that are not redundant differ in their tones as much as a curve or a logarithm bends them.
+    if stabiliser and (patch_set.redundant or stabiliser.noise.counts_photons):
         patch_set = _remeasured(patch_set, _stabilised(patch_set.atlas, stabiliser))
     if whitening := spectrum.whitening(patch_set.size):
         clusters, branches = (

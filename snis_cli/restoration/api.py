@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from snis_cli.arrays import Array, Floats
+from snis_cli.arrays import Array, Floats, Pixels
 from snis_cli.damage.likelihood import Likelihood
 from snis_cli.damage.noise import Noise
 from snis_cli.errors import SettingsError, SnisError
@@ -16,6 +16,7 @@ from snis_cli.levels import as_plane
 from snis_cli.parallel import checked_jobs
 from snis_cli.restoration.assemble import Executor
 from snis_cli.restoration.audit import Audit
+from snis_cli.restoration.blocks import Layer
 from snis_cli.restoration.pipeline import Prepared, prepare
 from snis_cli.restoration.settings import RestoreSettings
 from snis_cli.restoration.stacks.slabs import AXES, Run, runs_of
@@ -48,6 +49,7 @@ def restore(
     noise: Likelihood | None = None,
     *,
     mask: Array | None = None,
+    alpha: Array | None = None,
     psf: Array | None = None,
     axes: str | None = None,
     settings: RestoreSettings = RestoreSettings(),  # noqa: B008 (frozen)
@@ -59,7 +61,8 @@ def restore(
 
     Without an `index` the built-in photographs serve; without a `noise` it is estimated.
     `mask` is non-zero where a pixel is missing, as NaN, infinity and a masked array's masked values
-    always are. `psf` is the picture of a point of light, whose blur is undone. `jobs` cores share the work
+    always are. Where `alpha` is 0 a pixel is no evidence, and stays as it is.
+    `psf` is the picture of a point of light, whose blur is undone. `jobs` cores share the work
     (default: all) and do not change the result. `progress` is told the steps done and their total.
 
     For a stack, `axes` names every axis, such as `TYX` or `ZCYX`, with a last `S` for red, green and
@@ -73,14 +76,18 @@ def restore(
     stack, missing = np.asarray(image), None if mask is None else np.asarray(mask)
     by_plane = missing is not None and missing.shape[: len(leading) + 2] == shape[: len(leading) + 2]
 
-    def select(number: int) -> tuple[Array, Array | None]:
+    def select(number: int) -> tuple[Pixels, Array | None]:
         own = missing[places[number]] if missing is not None and by_plane else missing
         if own is not None and own.shape[2:] == (1,):
             own = own[..., 0]
         plane = as_plane(stack[places[number]])
         if np.ma.is_masked(image):
             own = _either(own, np.ma.getmaskarray(image)[places[number]].reshape(plane.shape))
-        return plane, own
+        if alpha is None:
+            return plane, own
+        if np.shape(alpha) not in (plane.shape[:2], lengths + plane.shape[:2]):
+            raise SnisError(f"alpha is {np.shape(alpha)} and the image {shape}; give one of its size")
+        return Layer(plane, np.broadcast_to(alpha, lengths + plane.shape[:2])[places[number]]), own
 
     def prepared(number: int, noise: Likelihood | None, others: Sequence[int]) -> Prepared:
         (plane, own), rest = select(number), [select(other)[0] for other in others]
@@ -104,9 +111,11 @@ def restore(
             audit += blocks[0].audit
             for number in slab.kept:
                 block = blocks[slab.seen.index(number)]
-                mean[number][block.area] = block.mean
+                black, peak = slab.prepared.noise.levels if index.result_white else (0, 1)
+                factor = (index.result_white or 1) / (peak - black)
+                mean[number][block.area] = (block.mean - black) * factor
                 if deviation is not None:
-                    deviation[number][block.area] = block.deviation
+                    deviation[number][block.area] = block.deviation * factor
         used.append(slab.prepared)
         warnings += slab.prepared.warnings(audit)
         changed |= audit.changed

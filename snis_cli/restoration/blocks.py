@@ -1,18 +1,17 @@
-"""An image of any size as blocks that are restored one by one, and as a sample that speaks for all of it."""
+"""An image of any size as blocks that are restored one by one."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from snis_cli.arrays import Area, Array, Bools, Floats, Pixels
+from snis_cli.damage.stripes import Stripes
 from snis_cli.damage.surface import places
-from snis_cli.diagnosis import sampling
 
 # In pixels: a multiple of a file's usual tiles, and a margin as wide as a patch and its search.
 BLOCK, MARGIN = 768, 32
-# Along a longer axis than they cover, the sample is this many windows, which bounds the cost of planning.
-WINDOWS, WINDOW_SIDE = 8, sampling.WINDOW_SIDE
 # Windows start at multiples of so many pixels, which keeps the phase of a mosaic and of JPEG's blocks.
 ALIGNMENT = 16
 
@@ -57,35 +56,56 @@ class Window:
     known: Bools
     places: tuple[Floats, Floats]
     """Of its rows and its columns in the image, from 0 to 1."""
+    transparent: Bools
+    """(planes, rows, columns)"""
+    origin: tuple[int, int] = (0, 0)
+    """Of its first pixel in the image."""
 
     @classmethod
     def read(cls, planes: Sequence[Pixels], masks: Sequence[Pixels | None], area: Area) -> "Window":
         values = np.stack([_channels_first(plane[area]) for plane in planes], axis=1)
-        known = np.isfinite(values)
-        for number, mask in enumerate(masks):
+        known, transparent = np.isfinite(values), np.zeros(values.shape[1:], bool)
+        for number, (plane, mask) in enumerate(zip(planes, masks, strict=True)):
             if mask is not None:
                 known[:, number] &= _channels_first(mask[area]) == 0
-        return cls(values, known, (places(area[0], planes[0].shape[0]), places(area[1], planes[0].shape[1])))
+            if (alpha := getattr(plane, "alpha", None)) is not None:
+                transparent[number] = alpha[area] == 0
+        down, across = (places(span, length) for span, length in zip(area, planes[0].shape, strict=False))
+        return cls(values, known, (down, across), transparent, (area[0].start, area[1].start))
+
+    def within(self, area: Area) -> "Window":
+        return replace(
+            self,
+            values=self.values[..., *area],
+            known=self.known[..., *area],
+            places=(self.places[0][area[0]], self.places[1][area[1]]),
+            transparent=self.transparent[:, *area],
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """A plane with its opacity, and less the offsets of its rows and columns."""
+
+    pixels: Pixels
+    alpha: Pixels | None = None
+    stripes: Stripes | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.pixels.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.result_type(self.pixels.dtype, np.float32) if self.stripes else self.pixels.dtype
+
+    def __getitem__(self, area: Area, /) -> Any:
+        return self.stripes.removed(self.pixels[area], area) if self.stripes else self.pixels[area]
+
+    @classmethod
+    def of(cls, plane: Pixels, stripes: Stripes | None) -> "Layer":
+        return cls(plane, getattr(plane, "alpha", None), stripes)
 
 
 def _channels_first(plane: Array) -> Array:
     return np.moveaxis(np.atleast_3d(plane), 2, 0)
-
-
-def sample_of(pixels: Pixels, mask: Pixels | None) -> Window:
-    """The image itself, or windows of a large one, side by side as they lie in it."""
-
-    def spans(length: int) -> list[slice]:
-        if length <= WINDOWS * WINDOW_SIDE:
-            return [slice(0, length)]
-        starts = ((np.arange(WINDOWS) + 0.5) * length / WINDOWS - WINDOW_SIDE / 2) // ALIGNMENT * ALIGNMENT
-        return [slice(start, start + WINDOW_SIDE) for start in starts.astype(int).tolist()]
-
-    height, width = pixels.shape[:2]
-    grid = [
-        [Window.read([pixels], [mask], (down, across)) for across in spans(width)] for down in spans(height)
-    ]
-    rows = np.concatenate([row[0].places[0] for row in grid])
-    columns = np.concatenate([window.places[1] for window in grid[0]])
-    values = np.block([[window.values for window in row] for row in grid])
-    return Window(values, np.block([[window.known for window in row] for row in grid]), (rows, columns))

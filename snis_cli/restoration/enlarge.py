@@ -8,7 +8,7 @@ from snis_cli.arrays import Area, Array
 from snis_cli.damage.operator import Operator
 from snis_cli.patches import local_mean
 from snis_cli.restoration.assemble import Estimate
-from snis_cli.restoration.blocks import MARGIN, Block, Window, blocks_of
+from snis_cli.restoration.blocks import ALIGNMENT, MARGIN, Block, Window, blocks_of
 from snis_cli.restoration.observation import Observation
 
 # Deblurring fills small gaps well, but not holes. So the picture's variance is added in proportion to this
@@ -16,10 +16,17 @@ from snis_cli.restoration.observation import Observation
 HOLE_POWER, HOLE = 4, 5
 
 
-def blocks_under(operator: Operator, shape: tuple[int, ...]) -> list[Block]:
-    """A scene's pixel shows within one reach, where it is mixed with those within another."""
+def blocks_under(operator: Operator, shape: tuple[int, ...], reach: int = 0) -> list[Block]:
+    """A scene's pixel shows within one reach, where it is mixed with those within another.
+
+    `reach` is that of the passes.
+    """
     margin = -(-(MARGIN + 2 * operator.reach) // operator.factor)
-    return blocks_of(shape, max(margin, MARGIN // 2), operator.factor)
+    return blocks_of(
+        shape,
+        max(margin, MARGIN // 2, -(-reach // ALIGNMENT) * ALIGNMENT * (reach > MARGIN)),
+        operator.factor,
+    )
 
 
 def enlarged(planes: Array, factor: int) -> Array:
@@ -51,4 +58,6 @@ def enlarged_window(window: Window, factor: int) -> Window:
         values=enlarged(window.values, factor),
         known=enlarged(window.known, factor),
         places=(rows, columns),
+        # An enlarged outline is smooth, and shows a little of what was transparent.
+        transparent=enlarged(window.transparent & (factor == 1), factor),
     )

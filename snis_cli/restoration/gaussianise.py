@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from snis_cli.arrays import Floats, Ints
+from snis_cli.arrays import Bools, Floats, Ints
 from snis_cli.damage.colour import from_opponent, to_opponent, variance_from_opponent
 from snis_cli.damage.defects import standing_out
 from snis_cli.damage.noise import Noise
@@ -56,6 +56,7 @@ class Gaussianised:
     noise_map: Floats | None = None
     """(rows, columns), a factor on the sigmas."""
     noise: Noise = Noise()  # noqa: RUF009 (frozen)
+    outside: Bools | None = None
 
     def undo(self, estimate: Estimate) -> Estimate:
         """An estimate of `planes` as one of the observation."""
@@ -111,4 +112,6 @@ def gaussianised(
     # However rare photons are, one of them is no spike.
     least = stabiliser.one_photon if isinstance(stabiliser, Anscombe) else 0.0
     planes, spikes = lift_spikes(planes, [max(sigma, least) for sigma in sigmas])
-    return Gaussianised(planes, sigmas, list(spectra), stabiliser, spikes, observation.noise_map, noise)
+    return Gaussianised(
+        planes, sigmas, list(spectra), stabiliser, spikes, observation.noise_map, noise, observation.outside
+    )

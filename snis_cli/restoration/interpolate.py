@@ -1,19 +1,44 @@
 """A first guess at missing pixels."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from snis_cli.arrays import Bools, Floats
 from snis_cli.damage.defects import dilated
+from snis_cli.damage.surface import linear_basis
 
 # A pixel with nothing known within so many pixels, half a usual patch, lies inside a hole.
 REACH = 4
 # The share of the known pixels that are hidden to try a fill, too few to spoil it; and the variance assumed
 # where none can be, as a share of white's square.
 HIDDEN_SHARE, USUAL_ERROR = 0.1, 0.01
+# Pixels this far inside a hole take the whole image's backdrop. It is well within a block's margin.
+DEEP = 12
 
 
-def smooth_fill(plane: Floats, known: Bools) -> Floats:
+@dataclass(frozen=True, eq=False)
+class Backdrop:
+    """The means of an image's cells, with its holes filled: the same for every block."""
+
+    means: Floats
+    """(channels, rows, columns)"""
+    side: int
+
+    def under(self, origin: tuple[int, int], shape: tuple[int, ...]) -> Floats:
+        """Interpolated for a window."""
+        down, across = (
+            linear_basis((start + np.arange(length) + 0.5) / self.side - 0.5, np.arange(cells))
+            for start, length, cells in zip(origin, shape, self.means.shape[1:], strict=True)
+        )
+        return np.asarray(down @ self.means @ across.T)
+
+
+def smooth_fill(plane: Floats, known: Bools, backdrop: Floats | None = None) -> Floats:
     """Missing pixels as the mean of the nearest known ones, looking twice as far until there are some."""
+    if backdrop is not None:
+        deep = ~dilated(known, 2 * DEEP + 1)
+        plane, known = np.where(deep, backdrop, plane), known | deep
 
     def pyramid(sums: Floats, weights: Floats) -> Floats:
         sums, weights = blurred(sums), blurred(weights)

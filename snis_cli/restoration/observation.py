@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from snis_cli.arrays import Array, Bools, Floats
+from snis_cli.arrays import Area, Array, Bools, Floats
 from snis_cli.bayer.sites import join_sites, split_sites
 from snis_cli.damage.clipping import unclip
-from snis_cli.damage.defects import equal_to, padded_with, specks
+from snis_cli.damage.defects import equal_to, padded_with, reflectors, specks
 from snis_cli.damage.likelihood import Likelihood, Rescaled
 from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
@@ -18,7 +18,7 @@ from snis_cli.index.model import Index, PatchSet
 from snis_cli.patches import local_mean
 from snis_cli.restoration.assemble import Estimate
 from snis_cli.restoration.blocks import Window
-from snis_cli.restoration.interpolate import halved, smooth_fill
+from snis_cli.restoration.interpolate import Backdrop, halved, smooth_fill
 
 # Values further than this many ranges from black would overflow float32, and are left as they are.
 FARTHEST = 1e3
@@ -49,6 +49,25 @@ class Observation:
     """Unknown pixels that nobody wants estimated."""
     noise_map: Floats | None = None
     """(rows, columns), the factor on the noise's standard deviation."""
+    backdrop: Floats | None = None
+    """(channels, rows, columns), for the insides of holes."""
+    origin: tuple[int, int] = (0, 0)
+    """Of the first pixel in the image."""
+    saturation: float = np.inf
+
+    def within(self, area: Area) -> "Observation":
+        names = "values", "known", "outside", "noise_map", "backdrop"
+        parts = {name: each[..., *area] for name in names if (each := getattr(self, name)) is not None}
+        return replace(self, **parts, origin=(self.origin[0] + area[0].start, self.origin[1] + area[1].start))
+
+    def variance(self, clean: Floats) -> Floats:
+        """Of the noise, at these levels of a plane."""
+        return np.asarray(self.noise.variance(clean) * (1 if self.noise_map is None else self.noise_map**2))
+
+    def smoothly_filled(self, plane: Floats, known: Bools, channel: int) -> Floats:
+        if self.backdrop is None:
+            return smooth_fill(plane, known) if known.any() else np.full_like(plane, UNIFORM_MEAN)
+        return smooth_fill(plane, known, self.backdrop[channel])
 
     @cached_property
     def missing(self) -> Bools:
@@ -78,6 +97,7 @@ class Observation:
             known=self.known[one],
             noise=noise,
             outside=None if outside is None else outside[one],
+            backdrop=None if self.backdrop is None else self.backdrop[one],
         )
 
     @property
@@ -89,10 +109,9 @@ class Observation:
         """With the missing pixels interpolated."""
         if self.known.all():
             return self.values
-        filled = np.full_like(self.values, UNIFORM_MEAN)
+        filled = np.empty_like(self.values)
         for at in np.ndindex(self.values.shape[:2]):
-            if self.known[at].any():
-                filled[at] = smooth_fill(self.values[at], self.known[at])
+            filled[at] = self.smoothly_filled(self.values[at], self.known[at], at[0])
         return filled
 
     def variance_where_unknown(self, variance: Floats) -> Floats:
@@ -109,31 +128,46 @@ class Observation:
 
 
 def _outside(window: Window, damage: Damage) -> Bools:
-    """(planes, rows, columns)"""
-    outside = np.zeros(window.values.shape[1:], bool)
+    """(planes, rows, columns): those that are no evidence for others, and are left alone."""
+    outside = window.transparent.copy()
     for value, find in ((damage.nodata, equal_to), (damage.padding, padded_with)):
         if value is not None:
             outside |= find(window.values, value)
+    if damage.noise.looks and damage.operator.is_identity and not (damage.despeckle or damage.pattern):
+        light = np.where(
+            window.known & ~outside, window.values - np.float64(damage.noise.offset or 0), np.nan
+        )
+        outside |= reflectors(light, damage.noise.looks).any(axis=0)
     return outside
 
 
-def observe(window: Window, damage: Damage, least_side: int) -> Observation:
+def observe(window: Window, damage: Damage, least_side: int, backdrop: Backdrop | None = None) -> Observation:
     """A plane narrower than `least_side` gains missing pixels, so that a patch fits."""
-    noise, (black, peak), channels = damage.noise, damage.noise.levels, list(damage.channels)
+    noise, channels = damage.working_noise, list(damage.channels)
+    black, peak = noise.levels
+    illumination = surface(damage.illumination, *window.places) if damage.illumination else None
+
+    def normalised(values: Floats) -> Floats:
+        """In place."""
+        values -= black
+        values /= peak - black
+        values = values.clip(-FARTHEST, FARTHEST, out=values).astype(np.float32, copy=False)
+        return values if illumination is None else values / illumination
+
     outside = np.broadcast_to(_outside(window, damage), (len(channels), *window.values.shape[1:]))
-    values, known = (
-        window.values[channels].astype(_exact_type(window.values), copy=False),
-        window.known[channels] & ~outside,
-    )
+    values = window.values[channels].astype(_exact_type(window.values), copy=False)
+    known = window.known[channels] & ~outside
     values[~known] = black
     unclip(values, damage.clipped, noise)
-    values -= black
-    values /= peak - black
-    values = values.clip(-FARTHEST, FARTHEST, out=values).astype(np.float32, copy=False)
+    values, under = normalised(values), None
+    if backdrop and not (damage.pattern or known.all()) and min(values.shape[-2:]) >= least_side:
+        under = normalised(backdrop.under(window.origin, values.shape[-2:])[channels])
     noise_map = surface(noise.field, *window.places) if noise.field else None
-    if damage.illumination:
-        illumination = surface(damage.illumination, *window.places)
-        values, noise_map = values / illumination, (1 if noise_map is None else noise_map) / illumination
+    if illumination is not None:
+        # The noise is that of the paper in this light, and is divided with it.
+        dim, white = (noise.variance(black + (peak - black) * each) for each in (illumination, np.array(1.0)))
+        factors = np.sqrt(dim / white, dtype=np.float32) if white else 1
+        noise_map = (1 if noise_map is None else noise_map) * np.maximum(factors, illumination) / illumination
     if damage.pattern:
         values, known, outside = (split_sites(each, damage.pattern) for each in (values, known, outside))
         noise_map = None if noise_map is None else noise_map[::2, ::2]
@@ -143,14 +177,18 @@ def observe(window: Window, damage: Damage, least_side: int) -> Observation:
         noise_map = None if noise_map is None else np.pad(noise_map, extra[2:], mode="edge")
     own = damage.likelihood and Rescaled(damage.likelihood, black, peak)
     noise = noise.normalised().widened(LEAST_VARIANCE if own else 0)
+    if damage.despeckle and noise.looks:
+        known &= ~reflectors(np.where(known, values - (noise.offset or 0), np.nan), noise.looks)
     if damage.despeckle:
         # A dead pixel's own level says nothing of the noise round it.
         sigmas = np.sqrt(noise.variance(local_mean(values, 3)) + LEAST_VARIANCE) * (
             1 if noise_map is None else noise_map
         )
         known &= ~specks(np.where(known, values, np.nan), sigmas)
+    top = np.inf if damage.saturation is None else (damage.saturation - black) / (peak - black) * (1 - 1e-6)
+    nowhere = outside if outside.any() else None
     return Observation(
-        values, known, noise, own, damage.operator, outside if outside.any() else None, noise_map
+        values, known, noise, own, damage.operator, nowhere, noise_map, under, window.origin, top
     )
 
 
@@ -161,12 +199,8 @@ def deliver(
 
     The `unchanged` pixels of the observation come back exactly as they were stored.
     """
-    noise, (black, peak), values, channels = (
-        damage.noise,
-        damage.noise.levels,
-        window.values,
-        list(damage.channels),
-    )
+    noise, values, channels = damage.working_noise, window.values, list(damage.channels)
+    black, peak = noise.levels
 
     def as_stored(planes: Array) -> Array:
         whole = join_sites(planes, damage.pattern) if damage.pattern else planes
@@ -179,7 +213,7 @@ def deliver(
     mean, deviation = values.astype(exact), np.zeros(values.shape, exact)
     with np.errstate(invalid="ignore", over="ignore"):  # Missing pixels may hold anything.
         restored = black + span * as_stored(estimate.mean).astype(exact, copy=False)
-        if noise.kind == "poisson" and not damage.likelihood:
+        if noise.kind in ("poisson", "speckle") and not damage.likelihood:
             np.maximum(restored, noise.offset or 0, out=restored)
         stored, known = mean[channels], window.known[channels]
         kept = _outside(window, damage) | (
@@ -189,7 +223,7 @@ def deliver(
             kept |= as_stored(unchanged)
         np.copyto(restored, stored, where=kept)
         spread = np.where(kept, 0, span * np.sqrt(as_stored(estimate.variance), dtype=exact))
-        if damage.grey:  # Any colour that the diagnosis did not see stays.
+        if damage.grey:  # Any colour in another plane of the slab stays.
             tint = np.where(window.known & known, mean - stored, 0)
             return restored + tint, np.broadcast_to(spread, mean.shape)
     for channel in set(range(len(mean))) - set(channels):  # Empty, so any known pixel says what all are.

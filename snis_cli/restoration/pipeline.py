@@ -6,30 +6,37 @@ from functools import lru_cache
 
 import numpy as np
 
-from snis_cli.arrays import Area, Array, Floats, Pixels
+from snis_cli.arrays import Area, Array, Bools, Floats, Pixels
 from snis_cli.damage.likelihood import Likelihood
 from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
 from snis_cli.damage.operator import Operator, check_psf_fits
+from snis_cli.damage.stripes import Stripes
+from snis_cli.diagnosis.defects import within_picture
 from snis_cli.diagnosis.diagnose import diagnose
+from snis_cli.diagnosis.frame import on_page, over_whole_image, picture_area
+from snis_cli.diagnosis.stripes import find_stripes
 from snis_cli.errors import SettingsError, SnisError
 from snis_cli.index.model import Index
 from snis_cli.index.store import builtin_index
 from snis_cli.parallel import single_threaded_blas
 from snis_cli.restoration.assemble import Executor
 from snis_cli.restoration.audit import Audit
-from snis_cli.restoration.blocks import Block, Window, sample_of
+from snis_cli.restoration.blocks import BLOCK, Block, Layer, Window
 from snis_cli.restoration.enlarge import blocks_under, enlarged_block, enlarged_window
+from snis_cli.restoration.interpolate import Backdrop
 from snis_cli.restoration.observation import deliver, is_weighable, observe
 from snis_cli.restoration.passes.run import run
 from snis_cli.restoration.plan import Plan
 from snis_cli.restoration.planning.choose import choose
 from snis_cli.restoration.planning.presets import Request
 from snis_cli.restoration.settings import RestoreSettings
+from snis_cli.restoration.survey import sample_of, survey_of
 
 # Under this confidence, the noise's sigma is more likely to be off by a quarter than not.
 UNSURE = 0.5
 UNSURE_WARNING = "its noise is hard to tell from its detail; check a --preview, or give the noise as --sigma"
+NO_STRIPES = "--destripe found no offsets of rows or columns"
 NOTHING_ASKED = "there was nothing to remove at this noise and strength; give a larger --sigma or --strength"
 
 
@@ -45,13 +52,20 @@ class RestoredBlock:
 
 @dataclass(frozen=True)
 class Prepared:
-    """All that is settled about an image. It holds no pixels, so it is cheap to send to a worker."""
+    """All that is settled about an image. It holds no planes, so it is cheap to send to a worker."""
 
     shape: tuple[int, ...]
     damage: Damage
     plan: Plan
     own_sources: tuple[int, ...] = ()
     """Those of the index that were learnt from these planes, and would hand them back their own noise."""
+    backdrop: Backdrop | None = None
+    stripes: tuple[Stripes | None, ...] = ()
+    """Of each plane, if they were sought."""
+
+    def of_planes(self, order: Sequence[int]) -> "Prepared":
+        """For these of the planes that `prepare` was given, which counts its own first."""
+        return replace(self, stripes=tuple(self.stripes[at] for at in order)) if self.stripes else self
 
     @property
     def noise(self) -> Noise:
@@ -59,7 +73,7 @@ class Prepared:
 
     @property
     def blocks(self) -> list[Block]:
-        return blocks_under(self.damage.operator, self.shape)
+        return blocks_under(self.damage.operator, self.shape, self.plan.reach)
 
     @property
     def confidence(self) -> float | None:
@@ -68,6 +82,7 @@ class Prepared:
     def warnings(self, audit: Audit) -> tuple[str, ...]:
         """`audit` is the sum of the blocks'."""
         said = self.damage.warnings + self.plan.examples.warnings
+        said += (NO_STRIPES,) * (bool(self.stripes) and not any(self.stripes))
         if not audit.changed:
             return (*said, f"unchanged: {self._why_unchanged}")
         unsure = self.noise.kind != "none" and self.confidence is not None and self.confidence < UNSURE
@@ -76,7 +91,7 @@ class Prepared:
     @property
     def _why_unchanged(self) -> str:
         estimate, (black, peak) = self.damage.estimate, self.noise.levels
-        noisy = is_weighable(self.noise.normalised())
+        noisy = is_weighable(self.damage.working_noise.normalised())
         if estimate and self.noise.kind == "none":
             return estimate.why_none
         if estimate and not noisy:
@@ -85,7 +100,8 @@ class Prepared:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return self.damage.notes + self.plan.examples.notes
+        found = tuple(f"offsets of {each.words} were removed" for each in self.stripes[:1] if each)
+        return found + self.damage.notes + self.plan.examples.notes
 
     def restore_planes(
         self,
@@ -99,10 +115,13 @@ class Prepared:
         # glibc returns a freed buffer to the system unless it has freed a larger one before, up to 32 MiB.
         # The engines free a few megabytes all the time, and would fault each in anew.
         np.empty(30 * 2**20, np.uint8)
+        planes = (
+            [Layer.of(*each) for each in zip(planes, self.stripes, strict=True)] if self.stripes else planes
+        )
         window, operator = Window.read(planes, masks, block.seen), self.damage.operator
         index = _without(index, self.own_sources)
         with single_threaded_blas():
-            observation = observe(window, self.damage, index.patch_sets[0].size)
+            observation = observe(window, self.damage, index.patch_sets[0].size, self.backdrop)
             estimate = run(self.plan, observation, index, executor)
         only_noise = operator.is_identity and index.degraded is None
         changed = not operator.is_identity or (
@@ -114,7 +133,10 @@ class Prepared:
         audit = Audit.of(observation, estimate.mean) if audited else Audit()
         rounded = mean if window.values.dtype.kind == "f" else mean.round()
         audit = replace(
-            audit, changed=operator.factor > 1 or not np.array_equal(rounded, window.values, equal_nan=True)
+            audit,
+            changed=operator.factor > 1
+            or any(self.stripes)
+            or not np.array_equal(rounded, window.values, equal_nan=True),
         )
 
         def plane(values: Floats, number: int) -> Floats:
@@ -151,29 +173,52 @@ def prepare(
     """
     if mask is not None and mask.shape not in (pixels.shape, pixels.shape[:2]):
         raise SnisError(f"the mask is {mask.shape} and the image {pixels.shape}; give a mask of its size")
-    given, sample = _given(noise, settings), sample_of(pixels, mask)
-    given = replace(given, operator=Operator.of(settings.blur, psf, settings.upscale))
+    given = replace(_given(noise, settings), operator=Operator.of(settings.blur, psf, settings.upscale))
     check_psf_fits(psf, pixels.shape, settings.upscale)
+    own_sources, planes = _sources_of(index, pixels, *others), (pixels, *others) * settings.destripe
+    stripes = tuple(find_stripes(plane, mask, settings.nodata) for plane in planes)
+    pixels = Layer.of(pixels, stripes[0]) if stripes else pixels
+    survey = survey_of(pixels, mask, settings.nodata)
+    sample = sample_of(pixels, mask, survey)
     if not sample.known.any(axis=(1, 2, 3)).all():
         raise SnisError("every pixel is missing; a mask must be zero where pixels are known")
+    complete = survey.complete if survey else bool(sample.known.all())
+    sample, known, given = _framed(sample, given)
     whole = sample.values.shape[-2:] == pixels.shape[:2] and not others
-    complete = whole or (mask is None and pixels.dtype.kind != "f" and not settings.despeckle)
+    # What the survey cannot vouch for: specks, and the other planes.
+    unseen = settings.despeckle or (others and (mask is not None or pixels.dtype.kind == "f"))
+    complete, one_block = whole or (complete and not unseen), max(pixels.shape[:2]) <= BLOCK
 
     def settle(index: Index, given: Damage, rejected: bool) -> tuple[Damage, Plan]:
         with single_threaded_blas():
-            damage = diagnose(sample.values[:, 0], sample.known[:, 0], index, given)
-            seen = observe(sample, damage, index.patch_sets[0].size)
+            damage = over_whole_image(
+                diagnose(sample.values[:, 0], known, index, given), given, sample.places
+            )
+            aside = np.asarray((known & ~on_page(sample.values[:, 0], known, index, given)).all(axis=0))
+            seen = observe(
+                replace(sample, transparent=sample.transparent | aside), damage, index.patch_sets[0].size
+            )
             missing = not complete or bool(seen.missing.any())
-            return damage, choose(Request(seen, settings, whole, missing, bool(others), rejected), index)
+            request = Request(seen, settings, whole, missing, bool(others), rejected, one_block)
+            return damage, choose(request, index)
 
-    own_sources = _sources_of(index, pixels, *others)
     index = _without(index, own_sources)
     damage, plan = settle(index, given, rejected=False)
     if plan.examples.rejected and (index.degraded is not None or not given.operator.is_identity):
         # Examples that do not fit have misled the search for levels and blur too, but not that for noise.
         given = replace(given, estimate=damage.estimate)
-        return Prepared(pixels.shape, *settle(builtin_index(), given, rejected=True))
-    return Prepared(pixels.shape, damage, plan, own_sources)
+        own_sources, (damage, plan) = (), settle(builtin_index(), given, rejected=True)
+    return Prepared(pixels.shape, damage, plan, own_sources, survey.backdrop() if survey else None, stripes)
+
+
+def _framed(sample: Window, given: Damage) -> tuple[Window, Bools, Damage]:
+    """Cropped to its picture; the known pixels inside that; and the damage with any padding."""
+    image, known = sample.values[:, 0], sample.known[:, 0]
+    if (opaque := known & ~sample.transparent).any(axis=(1, 2)).all():
+        known = opaque
+    known, padding = within_picture(image, known, given.nodata)
+    area = picture_area(image, known)
+    return sample.within(area), known[:, *area], replace(given, padding=padding)
 
 
 def _sources_of(index: Index, *planes: Pixels) -> tuple[int, ...]:

@@ -16,6 +16,8 @@ from snis_cli.restoration.assemble import Layout
 
 # With less than this share of its neighbours missing, a pixel is best denoised as if none were.
 FEW_MISSING = 0.08
+# Binned pixels beyond which little informs an estimate.
+BINNED_REACH = 20
 
 
 # The fields that `--json` prints under another name.
@@ -169,6 +171,20 @@ class Deconvolve:
 
 
 @dataclass(frozen=True)
+class RichardsonLucy:
+    """Gather blurred points of light, with no examples; then deconvolve what lies under them."""
+
+    kind: str = field(default="richardson-lucy", init=False)
+    iterations: int
+    levels: tuple[float, float]
+    """Black and white for the `sky`."""
+    sky: Deconvolve
+
+    def sweeps(self, channels: int, planes: int) -> int:
+        return self.sky.sweeps(channels, planes)
+
+
+@dataclass(frozen=True)
 class Regress:
     """Kernel regression: weigh the degraded examples against each patch, and average their clean patches."""
 
@@ -204,7 +220,7 @@ class KeepGrain:
     colour_share: float
 
 
-Pass = ExactLikelihood | Denoise | Deconvolve | Regress | KeepFlux | KeepGrain
+Pass = ExactLikelihood | Denoise | Deconvolve | RichardsonLucy | Regress | KeepFlux | KeepGrain
 
 
 @dataclass(frozen=True)
@@ -222,6 +238,13 @@ class Plan:
     @property
     def removes_noise(self) -> bool:
         return bool(self.passes) and self.passes[-1] != KeepGrain(1.0, 1.0)
+
+    @property
+    def reach(self) -> int:
+        """Pixels within which the passes that work on a coarse scale look, if there are any."""
+        halvings = max((step.binning for step in self.passes if isinstance(step, Denoise)), default=0)
+        cell = max((step.side for step in self.passes if isinstance(step, KeepFlux)), default=0)
+        return max(3 * cell // 2, BINNED_REACH * 2**halvings)
 
     @property
     def is_audited(self) -> bool:

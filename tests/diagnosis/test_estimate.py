@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from snis_cli.batch.jobs.textpage import text_page
-from snis_cli.damage.clipping import clipped_ends, variance_kept
+from snis_cli.damage.clipping import clipped_ends
 from snis_cli.damage.noise import Noise
 from snis_cli.diagnosis.estimator.cells import MOST_CELLS, cells_of
 from snis_cli.diagnosis.estimator.estimate import estimate_noise
@@ -147,12 +147,6 @@ def test_the_sample_of_a_large_image_is_bounded():
     assert (
         MOST_CELLS / 2 < len(cells_of(image[None], np.broadcast_to(True, image.shape)).pixels) <= MOST_CELLS
     )
-
-
-@pytest.mark.parametrize("cut", [2.0, 0.7, 0.0])
-def test_variance_kept_is_that_of_clipped_draws(cut):
-    draws = np.random.default_rng(4).standard_normal(200_000)
-    assert variance_kept(np.mean(draws >= cut)) == pytest.approx(np.minimum(draws, cut).var(), abs=0.01)
 
 
 def test_clipped_ends_are_the_piles():

@@ -104,15 +104,26 @@ class _Restoration:
     ) -> None:
         self._job, self._inputs, self._spreader, self._progress = job, inputs, spreader, progress
         task, image = inputs.task, inputs.image
-        dtype = np.dtype(job.dtype or image.dtype)
-        white = full_scale(image, dtype) if job.rescale else None
+        dtype, white = (
+            np.dtype(job.dtype or image.dtype),
+            None if job.rescale else job.index.get().result_white,
+        )
+        if white and not job.dtype and dtype.kind != "f" and white > np.iinfo(dtype).max:
+            dtype = np.dtype(np.uint16 if white < 2**16 else np.float32)
+        white = full_scale(image, dtype) if job.rescale else white
         nodata = image.nodata if job.settings.nodata is None else job.settings.nodata
         storing = Storing(task.output, dtype, dtype != image.dtype, white, nodata)
         storing.check()
         self._work = Work(inputs, job.index, job.noise, job.settings, storing)
         self._zoom = Zoom(job.settings.upscale)
         self._copy = Copy(
-            image, task.output, dtype if job.dtype else None, white, self._zoom, job.bilevel, job.quality
+            image,
+            task.output,
+            dtype if job.dtype or dtype != image.dtype else None,
+            white,
+            self._zoom,
+            job.bilevel,
+            job.quality,
         )
         self._shapes = [layout.upright_shape for layout in self._copy.layouts]
         for output in task.outputs:

@@ -7,12 +7,13 @@ import numpy as np
 
 from snis_cli.arrays import Array, Bools, Floats
 from snis_cli.damage.model import NoiseEstimate
-from snis_cli.damage.noise import Noise
+from snis_cli.damage.noise import LOOKS, Noise
 from snis_cli.damage.spectrum import GRID, Polar
 from snis_cli.damage.surface import as_table, at_places
 from snis_cli.diagnosis.estimator.network import TRAITS, shipped_network
 from snis_cli.diagnosis.estimator.reading import Reading, read
 from snis_cli.diagnosis.estimator.regression import level_function, level_map
+from snis_cli.diagnosis.estimator.speckle import looks_of, may_multiply, multiplies, roots_of
 
 # In steps between values. Rounding alone leaves a sigma of 0.29.
 ROUNDING = 0.45
@@ -28,14 +29,21 @@ def estimate_noise(image: Array, known: Bools, given: Noise, plain: bool = False
 
     A `plain` noise is that of a raw frame: white and stationary, from photons and readout.
     """
-    reading = read(image, known)
+    kind, offset = given.implied_kind, given.offset or 0.0
+    reading = roots_of(image, known, offset) if kind == "speckle" else read(image, known)
     if reading is None:
         return NoiseEstimate(_least(given), why_none="it is too small or plain to show a noise; try --sigma")
+    if kind == "speckle":
+        return _speckle(reading, given)
     if plain:
         reading = replace(reading, traits=(reading.traits | set(TRAITS[1:])) - {"level_independent"})
     noise = fitted_model(reading, given)
     if counted := _whole_photons(reading, given, noise, image.dtype):
         return NoiseEstimate(counted, 1.0, counted=True)
+    if kind == "auto" and not plain and may_multiply(reading, offset):
+        roots = roots_of(image, known, offset)
+        if roots and multiplies(roots):
+            return _speckle(roots, given)
     sigma = math.sqrt(np.mean(reading.variances @ reading.weights))
     if sigma < ROUNDING * reading.step or ("present" not in reading.traits and given.implied_kind == "auto"):
         noise = _least(given)
@@ -65,6 +73,12 @@ def fitted_model(reading: Reading, given: Noise) -> Noise:
     factors = as_table(np.sqrt(curves[: None if unequal else 1] / variance).clip(1e-2, 1e2), 3)
     curve = (tuple(knots), *factors) if unequal or len(knots) > 1 else None
     return replace(given, kind="gaussian", sigma=math.sqrt(variance), curve=curve)
+
+
+def _speckle(roots: Reading, given: Noise) -> NoiseEstimate:
+    if (given.correlation_x, given.correlation_y, given.spectrum) == (None,) * 3:
+        given = _with_spectrum(roots, given)
+    return NoiseEstimate(replace(given, kind="speckle", looks=looks_of(roots)), roots.confidence)
 
 
 def _with_spectrum(reading: Reading, given: Noise) -> Noise:
@@ -142,6 +156,8 @@ def _least(given: Noise) -> Noise:
     kind = given.implied_kind
     if kind == "auto" and replace(given, black=None) == Noise():
         return replace(given, kind="none")
+    if kind == "speckle":
+        return replace(given, looks=LOOKS[1])
     kind = kind if kind != "auto" else "gaussian" if given.offset is None else "poisson"
     sigma = (given.sigma or 0.0) if "gaussian" in kind else None
     gain, offset = (None, None) if kind == "gaussian" else (given.gain or 1e-9, given.offset or 0.0)

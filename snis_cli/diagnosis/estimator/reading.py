@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from snis_cli.arrays import Array, Bools, Floats
-from snis_cli.diagnosis.estimator.cells import cells_of
+from snis_cli.diagnosis.estimator.cells import Cells, cells_of
 from snis_cli.diagnosis.estimator.features import Features, features_of
 from snis_cli.diagnosis.estimator.network import TRAITS, Outputs, shipped_network
 
@@ -41,6 +41,7 @@ class Reading:
     detail: float
     """A sigma to try: that of the finest detail in the calmer cells, but one that shows and does no harm."""
     outputs: Outputs
+    cells: Cells
 
 
 def read(image: Array, known: Bools) -> Reading | None:
@@ -89,4 +90,5 @@ def read(image: Array, known: Bools) -> Reading | None:
         round(1 - math.exp(-2 * math.log(TOLERANCE) / error), 2),
         cells.spread * float(np.clip(math.sqrt(features.reference * channels), 0.01, 0.04)),
         outputs,
+        cells,
     )

@@ -17,7 +17,7 @@ from snis_cli.restoration.passes.context import Context
 from snis_cli.restoration.passes.fuse import MATCHED_VARIANCE_SHARE, fuse
 from snis_cli.restoration.passes.guided_filter import colour_detail, without_blotches
 from snis_cli.restoration.passes.nlbayes import nlbayes
-from snis_cli.restoration.passes.temporal import nlbayes_across_planes
+from snis_cli.restoration.passes.temporal import keep_means, nlbayes_across_planes
 from snis_cli.restoration.plan import FEW_MISSING, Denoise
 
 # NL-Bayes cannot know of the detail that its pilot lost, so this share of the pilot's further variance stays.
@@ -59,7 +59,7 @@ def _denoised(step: Denoise, part: Observation, filled: Floats, context: Context
         estimate = fuse(estimate, joint) if step.engine == "examples" else joint
     if step.blotches:
         estimate.mean[...] = without_blotches(estimate.mean, noisy, step.blotches)
-    return noisy.undo(estimate)
+    return keep_means(noisy.undo(estimate), part) if step.across_planes else noisy.undo(estimate)
 
 
 def _denoise_gaussian(step: Denoise, noisy: Gaussianised, context: Context) -> Estimate:

@@ -13,7 +13,7 @@ from snis_cli.engine.posterior import Engine
 from snis_cli.engine.snis.baselines import Exact, Uniform
 from snis_cli.engine.snis.sampler import Sampler
 from snis_cli.restoration.assemble import Estimate, Layout, Planes, assemble
-from snis_cli.restoration.interpolate import smooth_fill, within_reach
+from snis_cli.restoration.interpolate import within_reach
 from snis_cli.restoration.passes.context import Context
 from snis_cli.restoration.passes.fuse import MATCHED_VARIANCE_SHARE, fuse
 from snis_cli.restoration.plan import ExactLikelihood
@@ -33,7 +33,7 @@ def weigh_examples(step: ExactLikelihood, before: Estimate, context: Context) ->
             return Estimate(mean, variance)
         reached = within_reach(known)
         if step.pixels == "holes":
-            return Estimate(_fill_inward(step, mean, reached, missing, context), variance)
+            return Estimate(_fill_inward(step, mean, reached, missing, at[0], context), variance)
         if context.plan.budget:  # The paper's methods use no pilot, and draw in holes too.
             reached[...] = True
         error = (
@@ -68,16 +68,17 @@ def _blended(before: Estimate, after: Estimate, share: float | None) -> Estimate
 
 
 def _fill_inward(
-    step: ExactLikelihood, plane: Floats, reached: Bools, missing: Bools, context: Context
+    step: ExactLikelihood, plane: Floats, reached: Bools, missing: Bools, channel: int, context: Context
 ) -> Floats:
     """Each ring of a hole is filled from the last, as if that were known. The far inside stays smooth."""
+    filled_from = context.observation.smoothly_filled
     for _ in range(step.rings):
         if not (missing & ~reached).any():
             return plane
-        plane, ring = smooth_fill(plane, reached), within_reach(reached) & ~reached & missing
+        plane, ring = filled_from(plane, reached, channel), within_reach(reached) & ~reached & missing
         filled = _weighed(step, Planes(plane, reached, plane, ring), step.pilot_error or 0, context)
         plane, reached = np.where(ring, filled.mean, plane), reached | ring
-    return smooth_fill(plane, reached)
+    return filled_from(plane, reached, channel)
 
 
 def _weighed(step: ExactLikelihood, planes: Planes, pilot_error: float, context: Context) -> Estimate:

@@ -1,11 +1,10 @@
 """Passes that put back part of what was removed: grain, and flux."""
 
-import math
-
 import numpy as np
 
+from snis_cli.arrays import Floats
 from snis_cli.damage.colour import from_opponent, to_opponent
-from snis_cli.damage.surface import linear_basis, places
+from snis_cli.damage.surface import linear_basis
 from snis_cli.restoration.assemble import Estimate
 from snis_cli.restoration.enlarge import enlarged
 from snis_cli.restoration.observation import Observation
@@ -27,15 +26,17 @@ def keep_grain(step: KeepGrain, before: Estimate, observation: Observation) -> E
 def keep_flux(step: KeepFlux, before: Estimate, observation: Observation) -> Estimate:
     """Overlapping cells, whose weights sum to 1 at each pixel, are each scaled to their photons."""
     dark, known = np.float32(observation.noise.offset or 0), observation.known
-    down, across = (
-        linear_basis(places(slice(0, length), length), math.ceil(length / step.side)).astype(np.float32)
-        for length in known.shape[-2:]
-    )
+
+    def cells(start: int, length: int) -> Floats:
+        """They lie alike in every block."""
+        knots = np.arange(start // step.side, (start + length) // step.side + 2) * step.side
+        return linear_basis(np.arange(start, start + length), knots).astype(np.float32)
+
+    down, across = map(cells, observation.origin, known.shape[-2:])
     flux = np.maximum(before.mean - dark, 0) + np.float32(1e-6)
-    counted, estimated = (down.T @ (each * known) @ across for each in (observation.values - dark, flux))
-    factors = (
-        down
-        @ np.divide(counted, estimated, out=np.ones_like(counted), where=estimated > 0).clip(0)
-        @ across.T
-    )
+    # Speckle on a lamp must not scale what lies round it.
+    weights = known / np.maximum(flux, 1 - dark) if observation.noise.looks else known
+    counted, estimated = (down.T @ (each * weights) @ across for each in (observation.values - dark, flux))
+    factors = np.divide(counted, estimated, out=np.ones_like(counted), where=estimated > 0).clip(0)
+    factors = down @ factors @ across.T
     return Estimate(dark + factors * flux, before.variance)

@@ -37,6 +37,8 @@ FEWEST_PHOTONS, FAMILIAR = 3, 0.3
 REDUNDANT_SHARE = 0.5
 # Under this many photons a pixel, a prior would dim the picture. Cells of so many photons set that right.
 DIM_PHOTONS, CELL_PHOTONS = 1.0, 2000
+# The least side of such a cell, and the most that neighbouring blocks can both see.
+SIDES = (32, 200)
 # Lone photons are far from Gaussian, so pixels are binned up to so many photons, by at most so many halvings.
 BINNED_PHOTONS, MOST_BINNING = 0.5, 4
 # Channels show different things if their differences hold this share of the brightness's detail.
@@ -87,7 +89,7 @@ def _guided_plan(request: Request, index: Index) -> Plan:
         passes.append(
             ExactLikelihood("examples", _layouts(request, patch_sets), own_likelihood=True, share=share)
         )
-    if sample.noise.counts_photons and not fit.well_matched:
+    if (sample.noise.counts_photons or sample.noise.looks) and not fit.well_matched:
         passes += _flux(request)
     weighs_examples = fit.well_matched or patch_sets[0].redundant or request.missing or sample.own_likelihood
     return request.plan(fit.examples, passes, search if weighs_examples else request.effort.pilot_search)
@@ -188,8 +190,13 @@ def _binning(request: Request) -> int:
 
 def _flux(request: Request) -> list[Pass]:
     sample, noise = request.sample, request.sample.noise
-    photons = (float(sample.values.mean(where=sample.known)) - (noise.offset or 0)) / (noise.gain or 1)
-    return [KeepFlux(math.ceil(math.sqrt(CELL_PHOTONS / photons)))] if 0 < photons < DIM_PHOTONS else []
+    if noise.looks:
+        return [KeepFlux(max(math.ceil(math.sqrt(CELL_PHOTONS / noise.looks)), SIDES[0]))]
+    photons = float(noise.counts(np.array(sample.values.mean(where=sample.known), np.float64)))
+    if not 0 < photons < DIM_PHOTONS:
+        return []
+    side = math.ceil(math.sqrt(CELL_PHOTONS / photons))
+    return [KeepFlux(side if request.one_block else min(side, SIDES[1]))]
 
 
 def _paper_plan(request: Request, index: Index) -> Plan:

@@ -5,13 +5,25 @@ from dataclasses import replace
 
 import numpy as np
 
+from snis_cli.damage.defects import dilated
 from snis_cli.errors import SettingsError
 from snis_cli.index.model import Index
 from snis_cli.prior.degraded import degraded_examples
 from snis_cli.restoration.assemble import Layout
-from snis_cli.restoration.plan import FEW_MISSING, Deconvolve, Denoise, Examples, Pass, Plan, Regress
+from snis_cli.restoration.observation import Observation
+from snis_cli.restoration.plan import (
+    FEW_MISSING,
+    Deconvolve,
+    Denoise,
+    Examples,
+    Pass,
+    Plan,
+    Regress,
+    RichardsonLucy,
+)
 from snis_cli.restoration.planning.example_fit import UNFIT, fit_to_degraded
 from snis_cli.restoration.planning.presets import COLOUR_PATCH, LEAST_GROUPED, Request, for_image
+from snis_cli.restoration.points import Points
 
 # Sigmas, as shares of white, allowed for because no kernel is exact: with noise, and where none showed.
 LEAST_SIGMA, UNSEEN_SIGMA = 0.002, 0.005
@@ -40,6 +52,15 @@ GUESS_VARIANCE = 5.0
 # Patches over each pixel in a step that only leads to another, or that only makes a pilot.
 EARLY_OVERLAP, PILOT_OVERLAP = 4, 1.5
 
+# In a field of stars, the sky varies by under this share of the brightest, and they hold this of the energy.
+SKY_SHARE, POINT_ENERGY = 0.02, 0.5
+# The sky is then taken to span so many of its sigmas, and to have at least this one.
+SKY_SIGMAS, FAINTEST_SKY = 80, 1e-4
+# A blank sky would be given ripples, unless its noise is taken to be this many times as strong.
+CALMED = 2.5
+# Iterations of Richardson and Lucy, for each step of the splitting.
+ROUNDS_A_STEP = 6
+
 
 def deblurring_plan(request: Request, index: Index) -> Plan:
     """Examples that do not fit get no passes."""
@@ -52,13 +73,33 @@ def deblurring_plan(request: Request, index: Index) -> Plan:
         return request.plan(Examples("built-in", rejected=True), [])
     matched = ratio > WELL_MATCHED and index.patch_sets[0].redundant
     regress = _regression(request, index, least_sigma) if matched or index.degraded is not None else None
+    if not (regress or matched) and (found := _sky_of_points(sample)):
+        level, sigma = found
+        span = min(SKY_SIGMAS * sigma, 1)
+        sky = _deconvolution(request, index.patch_sets[0].size, least_sigma, matched, CALMED * sigma / span)
+        step = RichardsonLucy(ROUNDS_A_STEP * len(sky.sigmas), (level - span / 4, level + 3 * span / 4), sky)
+        return request.plan(Examples.given(index), [step])
     passes: list[Pass] = []
     if not regress or (sample.missing.mean() > FEW_MISSING and not regress.learnt):
-        passes.append(_deconvolution(request, index.patch_sets[0].size, least_sigma, matched))
+        sigma = math.sqrt(sample.noise.variance(sample.filled).mean())
+        passes.append(_deconvolution(request, index.patch_sets[0].size, least_sigma, matched, sigma))
     if regress:
         passes.append(regress)
         search = replace(search, clusters=search.clusters + MORE_CLUSTERS, gap=search.gap + MORE_CLUSTERS)
     return request.plan(Examples.given(index), passes, search)
+
+
+def _sky_of_points(sample: Observation) -> tuple[float, float] | None:
+    """The level and the sigma of the sky, if most of the picture's energy is in points of light on one."""
+    values = sample.filled[0, 0]
+    low, middle, top = np.quantile(values, [0.25, 0.5, 1])
+    if middle - low > SKY_SHARE * (top - middle) or sample.operator.kernel.min() < -1e-3:
+        return None
+    points = Points.of(sample, 0)
+    sigma = max(math.sqrt(sample.variance(points.sky).mean()), FAINTEST_SKY)
+    energy = np.maximum(np.abs(values - points.sky) - 3 * sigma, 0) ** 2
+    in_points = energy.sum(where=dilated(points.peaks, 3))
+    return (float(middle), sigma) if in_points > POINT_ENERGY * energy.sum() else None
 
 
 def _regression(request: Request, index: Index, least_sigma: float) -> Regress | None:
@@ -85,11 +126,13 @@ def _regression(request: Request, index: Index, least_sigma: float) -> Regress |
     return Regress(layout, sparse, learnt, PAIR_WIDTH if learnt else None, request.strength, least_sigma)
 
 
-def _deconvolution(request: Request, size: int, least_sigma: float, matched: bool) -> Deconvolve:
+def _deconvolution(
+    request: Request, size: int, least_sigma: float, matched: bool, sigma: float
+) -> Deconvolve:
     sample, effort, layout = request.sample, request.effort, request.layout
     channels, side = len(sample.values), min(sample.values.shape[-2:]) * sample.operator.factor
     first, multiple, least = MATCHED_SIGMAS if matched else OTHER_SIGMAS
-    last = max(multiple * request.strength * math.sqrt(sample.noise.variance(sample.filled).mean()), least)
+    last = max(multiple * request.strength * sigma, least)
     sigmas = np.geomspace(max(first, 2 * last), last, effort.deconvolution_steps).tolist()
     colour = layout(min(COLOUR_PATCH, side), EARLY_OVERLAP)
     if matched:
@@ -101,8 +144,12 @@ def _deconvolution(request: Request, size: int, least_sigma: float, matched: boo
         schedule = request.schedule("white") if side >= LEAST_GROUPED else ()
         each, final = (
             Denoise(
-                "gaussians", (layout(size, PILOT_OVERLAP),), colour, for_image(schedule, channels, sigma), 0
+                "gaussians",
+                (layout(size, PILOT_OVERLAP),),
+                colour,
+                for_image(schedule, channels, level),
+                0,
             )
-            for sigma in (sigmas[0], last)
+            for level in (sigmas[0], last)
         )
     return Deconvolve(tuple(sigmas), GUESS_VARIANCE, request.strength, least_sigma, each, final)

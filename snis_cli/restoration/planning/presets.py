@@ -110,6 +110,7 @@ class Request:
     """Whether several planes are restored together."""
     rejected: bool = False
     """Whether the user's examples have already been found not to fit."""
+    one_block: bool = True
 
     @property
     def effort(self) -> Effort:

@@ -9,15 +9,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from snis_cli.arrays import Floats
+from snis_cli.arrays import Bools, Floats
 from snis_cli.damage.spectrum import Spectrum
 from snis_cli.damage.stabilise import Stabiliser
+from snis_cli.diagnosis.sampling import WINDOW_SIDE
 from snis_cli.engine.smooth import smooth_prior
 from snis_cli.index.model import Index
-from snis_cli.patches import extract
+from snis_cli.patches import extract, window_sums
 from snis_cli.prior.templates import Shape, templates
 from snis_cli.prior.warp import Geometry
-from snis_cli.restoration.blocks import WINDOW_SIDE
 from snis_cli.restoration.gaussianise import Gaussianised
 
 # The side in pixels and the number of templates. Turn, size and skew show in large patches. Phase shows only
@@ -47,16 +47,20 @@ class NoisyPlane:
     sigma: float
     spectrum: Spectrum = Spectrum()  # noqa: RUF009 (frozen)
     stabiliser: Stabiliser | None = None
+    outside: Bools | None = None
 
     @classmethod
     def of(cls, noisy: Gaussianised) -> "NoisyPlane":
         """The brightness of the first plane."""
-        return cls(noisy.planes[0, 0], noisy.sigmas[0], noisy.spectra[0], noisy.stabiliser)
+        outside = None if noisy.outside is None else noisy.outside[0, 0]
+        return cls(noisy.planes[0, 0], noisy.sigmas[0], noisy.spectra[0], noisy.stabiliser, outside)
 
     def patches(self, size: int, count: int, within: int | None = None) -> Floats:
         """From the middles of the same random squares of side `within`. None lies across two windows."""
         rng, within = np.random.default_rng(0), within or size
         places = np.array([rng.integers(0, length - within + 1, count) for length in self.values.shape])
+        if self.outside is not None and len(inside := np.argwhere(~window_sums(self.outside, within))):
+            places = rng.choice(inside, count).T
         rows, columns = (
             np.minimum(places, (places // WINDOW_SIDE + 1) * WINDOW_SIDE - within) + (within - size) // 2
         )

@@ -15,9 +15,9 @@ from snis_cli.damage.likelihood import Likelihood
 from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
 from snis_cli.errors import SettingsError
-from snis_cli.restoration.blocks import sample_of
 from snis_cli.restoration.pipeline import Prepared
 from snis_cli.restoration.stacks.similarity import Look
+from snis_cli.restoration.survey import sample_of
 
 # Time, depth, unnamed, channel and pages.
 AXES = "TZQCP"
@@ -195,7 +195,10 @@ class Run:
                 others = [number for number in planes if number != middle]
                 prepared = self.prepare(middle, shared.noise if shared else self.noise, others)
                 slab = Slab(_with_doubts(prepared, shared.damage) if shared else prepared, planes, kept)
-                yield slab if slab.is_joint else replace(slab, seen=kept)
+                seen = planes if slab.is_joint else kept
+                yield Slab(
+                    slab.prepared.of_planes([[middle, *others].index(each) for each in seen]), seen, kept
+                )
 
     def _scenes(self, numbers: range) -> Iterator[tuple[tuple[int, ...], Reference | None]]:
         """Stretches of planes that belong together, each with the run's noise if it has that."""

@@ -1,0 +1,114 @@
+"""The offsets of rows and columns, from the steps between neighbouring lines.
+
+Where the picture is calm, a step is the difference of two offsets. The offsets are independent of each other,
+and the picture's own profile is smooth, so a Wiener filter parts the two.
+"""
+
+import numpy as np
+
+from snis_cli.arrays import Array, Bools, Floats, Pixels
+from snis_cli.damage.stripes import Stripes
+from snis_cli.patches import window_sums
+
+# Lines that are read at once, and the most pixels of each.
+STRIP, LENGTH = 256, 2048
+# Pixels along a line over which its calm is judged; and the rounds of reweighting.
+RUN, ROUNDS = 8, 3
+# Offsets are plain if the two halves of the lines agree on their sign this much more often than not.
+AGREEMENT = 0.45
+# To be worth a hint, their sigma is also this share of the noise's.
+VISIBLE = 0.2
+FEWEST_LINES = 24
+
+
+def find_stripes(pixels: Pixels, mask: Pixels | None, nodata: float | None) -> Stripes | None:
+    """None if neither the rows nor the columns have offsets."""
+
+    def along(axis: int) -> Floats:
+        count, length = pixels.shape[axis], pixels.shape[1 - axis]
+        parts, some = [], slice(0, length, -(-length // LENGTH))
+        for start in range(0, count - 1, STRIP):
+            lines = slice(start, min(start + STRIP + 1, count))
+            area = (some, lines) if axis else (lines, some)
+            values = np.atleast_3d(pixels[area]).astype(np.float64)
+            unknown = ~np.isfinite(values) | (values == nodata)
+            if mask is not None:
+                unknown |= np.atleast_3d(mask[area]) != 0
+            if (alpha := getattr(pixels, "alpha", None)) is not None:
+                unknown |= np.atleast_3d(alpha[area]) == 0
+            parts.append(_steps(np.where(unknown, np.nan, values).swapaxes(0, axis)))
+        offsets = np.zeros((count, *np.atleast_3d(pixels[:1, :1]).shape[2:]))
+        if min(count, length) >= FEWEST_LINES and _are_plain(steps := np.concatenate(parts, axis=1)):
+            offsets = np.stack([_offsets(each) for each in steps[0].T], axis=1)
+        return offsets
+
+    stripes = Stripes(along(0), along(1), nodata)
+    return stripes if stripes.words else None
+
+
+def looks_striped(image: Array, known: Bools, sigma: float) -> bool:
+    """`image` is (channels, rows, columns), of which a corner is enough."""
+    corner = np.s_[:, :128, :128]
+    plane = np.where(known[corner], image[corner], np.nan).mean(axis=0, dtype=np.float64)[..., None]
+    if min(plane.shape[:2]) < 2 * FEWEST_LINES:
+        return False
+    steps = (_steps(lines, rounds=1) for lines in (plane, plane.swapaxes(0, 1)))
+    return any(
+        np.median(np.abs(np.diff(each[0], axis=0))) > 1.65 * VISIBLE * sigma and _are_plain(each)
+        for each in steps
+    )
+
+
+def _steps(lines: Floats, rounds: int = ROUNDS) -> Floats:
+    """(3, lines - 1, channels): from each line to the next; over their whole length, and over each half.
+
+    `lines` is (lines, length, channels), with NaN where nothing is known.
+    """
+    steps = np.diff(lines, axis=0)[:, : lines.shape[1] // RUN * RUN]
+    runs = steps.reshape(len(steps), -1, RUN, steps.shape[2])
+    means, scatter = runs.mean(axis=2), runs.var(axis=2)
+    usable = scatter > 0
+    if not usable.any():
+        return np.zeros((3, len(steps), steps.shape[2]))
+    usual = float(np.median(scatter[usable]))
+    means, scatter = np.where(usable, means, 0), np.where(usable, scatter, usual)
+    # The scatter of a run's neighbours too, which chance does not lower.
+    scatter = window_sums(np.pad(scatter, ((1, 1), (1, 1), (0, 0)), "edge"), (3, 3, 1)) / 9
+    trust = usable / scatter**2
+    weights, half = trust, means.shape[1] // 2
+
+    def mean(part: slice) -> Floats:
+        total = weights[:, part].sum(axis=1)
+        return np.asarray((weights * means)[:, part].sum(axis=1) / np.where(total > 0, total, 1))
+
+    for _ in range(rounds):
+        weights = trust / (1 + (means - mean(np.s_[:])[:, None]) ** 2 / (usual / 2)) ** 2
+    whole, weights = mean(np.s_[:]), trust
+    return np.stack([whole, mean(np.s_[:half]), mean(np.s_[half:])])
+
+
+def _are_plain(steps: Floats) -> bool:
+    """Most lines show the same in both halves, and unlike the next. A picture's edges and rules are few."""
+    first, second = np.sign(np.diff(steps[1:], axis=1))
+    agreeing, counted = float(np.sum(first * second)), np.count_nonzero(first * second)
+    alternating = np.mean(steps[0, 1:] * steps[0, :-1] < 0) > 0.4 * counted / first.size
+    return bool(alternating and agreeing > max(AGREEMENT * counted, 4 * np.sqrt(counted)))
+
+
+def _offsets(steps: Floats) -> Floats:
+    """The profile, less what a smoothing spline of the likeliest stiffness gives to the picture."""
+    profile = np.r_[0, steps.cumsum()]
+    waves = np.fft.rfft(np.r_[profile, profile[::-1]])[1:-1]
+    powers, roughness = (
+        np.abs(waves) ** 2 + 1e-300,
+        np.sin(np.pi / 2 * np.arange(1, len(profile)) / len(profile)) ** 2,
+    )
+    # The picture's power falls as the square of the frequency, and meets the offsets' at the corner.
+    corners = np.geomspace(1e-5, 1, 40)
+
+    def cost(corner: float) -> float:
+        shape = 1 + corner / roughness
+        return float(np.log(np.mean(powers / shape)) + np.mean(np.log(shape)))
+
+    shares = roughness / (roughness + min(corners, key=cost))
+    return np.asarray(np.fft.irfft(np.r_[0, waves * shares, 0])[: len(profile)])
