@@ -26,11 +26,11 @@ def as_plane(image: Array) -> Array:
 
 def narrowest(values: Array, known: Bools) -> Array:
     """In the narrowest type that holds those `known`, so that no decision depends on how they were stored."""
-    some = values.ravel()[::97]
-    if values.dtype.kind == "b" or np.any((some != np.floor(some)) & known.ravel()[::97]):
+    some = values.ravel()[::97][known.ravel()[::97]]
+    if values.dtype.kind == "b" or np.any(some != np.floor(some)):
         return values
     seen = values if known.all() else np.where(known, values, 0)
-    low, high = seen.min(), seen.max()
+    low, high = seen.min().item(), seen.max().item()
     if low < -(2**31) or high >= 2**31 or (values.dtype.kind == "f" and (seen != np.floor(seen)).any()):
         return values
     if low >= 0 and high <= 1:

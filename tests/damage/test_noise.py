@@ -66,7 +66,10 @@ def test_an_undefined_noise_is_not_simulated(noise):
 @pytest.mark.parametrize(
     ("fields", "flag"),
     [
-        ({"kind": "speckle"}, "--noise"),
+        ({"kind": "salt"}, "--noise"),
+        ({"kind": "speckle", "sigma": 2}, "--sigma"),
+        ({"looks": 0}, "--looks"),
+        ({"looks": 2, "gain": 1}, "--looks"),
         ({"kind": "gaussian", "gain": 2}, "--gain"),
         ({"kind": "gaussian", "offset": 0}, "--offset"),
         ({"kind": "poisson", "sigma": 2}, "--sigma"),
