@@ -14,7 +14,7 @@ from snis_cli.batch.task import Task
 from snis_cli.errors import SnisError
 from snis_cli.imagefile import ImageFile, open_image
 from snis_cli.imagefile.source import DecodedFile
-from snis_cli.imagefile.windows import LazyPlane
+from snis_cli.imagefile.windows import LazyPlane, bands
 from snis_cli.restoration.stacks.slabs import Run
 
 Planes = Callable[[ImageFile, int], Iterator[LazyPlane]]
@@ -73,7 +73,7 @@ class Inputs:
         self.runs: dict[range, Run] = {}  # Each estimates its noise once, for all its chunks.
 
     def __reduce__(self) -> tuple[object, ...]:
-        return _received, (self.task.absolute(), self._marker, self._run)
+        return _received, (type(self), self.task.absolute(), self._marker, self._run)
 
     def _open(self, path: Path, planes: Planes = _pixels_of) -> PlaneReader:
         self._opened.append(reader := PlaneReader(path, self.scratch, planes))
@@ -134,12 +134,59 @@ class Inputs:
             planes.image.close()
 
 
+class Frames(Inputs):
+    """The files of an excerpt, as the planes of its sequence. The first that it keeps speaks for all."""
+
+    def __init__(self, task: Task, marker: float | None, run: bytes | None = None) -> None:
+        assert task.excerpt
+        super().__init__(task, marker, run)
+        self._frames = {at: Inputs(frame, marker) for at, frame in task.excerpt.frames.items()}
+        self._faults: dict[int, SnisError | None] = {}
+        self._latest: list[int] = []
+        self._room = 2
+
+    def checked(self, number: int) -> Inputs:
+        """One frame, unless its pixels or its mask cannot be read."""
+        self.select([number])
+        if fault := self._faults[number]:
+            raise fault
+        return self._frames[number]
+
+    def select(self, numbers: Sequence[int]) -> tuple[list[LazyPlane], list[LazyPlane | None]]:
+        """A frame that cannot be read is blank to its neighbours, which then do without it."""
+        selected = [self._select(number) for number in numbers]
+        with self._lock:
+            self._room = max(self._room, len(numbers) + 1)
+            self._latest = [*(each for each in self._latest if each not in numbers), *numbers]
+            while len(self._latest) > self._room:
+                self._frames[self._latest.pop(0)].release()
+        return [plane for plane, _ in selected], [mask for _, mask in selected]
+
+    def _select(self, number: int) -> tuple[LazyPlane, LazyPlane | None]:
+        try:
+            if not self._faults.get(number):
+                (plane,), (mask,) = self._frames[number].select([0])
+                for band in () if number in self._faults else bands(plane.shape):
+                    plane[band], mask and mask[band]
+                self._faults[number] = None
+                return plane, mask
+        except SnisError as error:
+            self._faults[number] = error
+        blank = np.broadcast_to(np.zeros((), self.image.dtype), self.image.shapes[0])
+        return LazyPlane(blank.shape, blank.dtype, lambda *area: blank[area].copy()), None
+
+    def close(self) -> None:
+        super().close()
+        for frame in self._frames.values():
+            frame.close()
+
+
 _latest: dict[bytes, Inputs] = {}
 
 
-def _received(task: Task, marker: float | None, run: bytes) -> Inputs:
+def _received(kind: type[Inputs], task: Task, marker: float | None, run: bytes) -> Inputs:
     """The blocks of one image come one after the other, and share what has been opened and decoded."""
-    inputs = _latest.get(run) or Inputs(task, marker, run)
+    inputs = _latest.get(run) or kind(task, marker, run)
     for earlier in list(_latest.values()):
         if earlier is not inputs:
             earlier.runs.clear()  # They refer back to it, and would keep its files open.

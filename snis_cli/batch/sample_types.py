@@ -6,17 +6,9 @@ import numpy as np
 
 from snis_cli.arrays import Array, Floats
 from snis_cli.imagefile import ImageFile
-from snis_cli.levels import brightest, usual_white
 
 # With fewer levels from black to white, rounding adds error comparable to a good result's own.
 _FEW_LEVELS = 50
-
-
-def white_of(image: ImageFile) -> float:
-    """A clean image's white, by the rule that an index uses, so that --peak has one meaning."""
-    if image.dtype.itemsize == 1:
-        return usual_white(image.dtype, 0)
-    return usual_white(image.dtype, max(map(brightest, image.planes())))
 
 
 def full_scale(image: ImageFile, dtype: np.dtype[Any]) -> float:

@@ -16,6 +16,15 @@ Progress = Callable[[int, int], None]
 
 
 @dataclass(frozen=True, slots=True)
+class Excerpt:
+    """Some frames of a sequence, which are restored together."""
+
+    numbers: range  # of the whole sequence
+    kept: range
+    frames: dict[int, "Task"]  # those, and all the others that their result depends on
+
+
+@dataclass(frozen=True, slots=True)
 class Task:
     """The paths for one input. It holds no pixels, so it is cheap to send to a worker."""
 
@@ -27,10 +36,21 @@ class Task:
     keep: frozenset[Path] = frozenset()  # outputs that exist and must be left as they are
     problem: str | None = None
     psf: Path | None = None
+    excerpt: Excerpt | None = None  # With one, the task stands for several files, and is named by the first.
+
+    @property
+    def files(self) -> tuple["Task", ...]:
+        return tuple(self.excerpt.frames[at] for at in self.excerpt.kept) if self.excerpt else (self,)
 
     @property
     def outputs(self) -> tuple[Path, ...]:
-        return (self.output, *self.extras.values())
+        return tuple(path for file in self.files for path in (file.output, *file.extras.values()))
+
+    def with_frames(self, change: Callable[["Task"], "Task"]) -> "Task":
+        if not self.excerpt:
+            return self
+        frames = {at: change(frame) for at, frame in self.excerpt.frames.items()}
+        return replace(self, excerpt=replace(self.excerpt, frames=frames))
 
     def due(self, flag: str) -> Path | None:
         """The further output that `flag` asked for, unless it is there already."""
@@ -40,7 +60,7 @@ class Task:
     def absolute(self) -> "Task":
         """The same task for a worker with another working directory."""
         return replace(
-            self,
+            self.with_frames(Task.absolute),
             source=self.source.absolute(),
             output=self.output.absolute(),
             extras={flag: path.absolute() for flag, path in self.extras.items()},
@@ -64,6 +84,16 @@ class Outcome:
     changed: bool | None = None  # whether restoring moved any pixel
     confidence: float | None = None  # in the first plane's estimated noise
     blur: float | None = None  # of the first plane, if it was estimated
+    measures: dict[str, float | None] | None = None  # of what was removed
+    means: tuple[tuple[float, float] | None, ...] = ()  # of each plane, before and after
+    place: tuple[int, int, int] | None = None  # the most doubtful: its plane, row and column
+    parts: tuple["Outcome", ...] = ()  # of an excerpt, one for each file
+
+    def by_file(self, task: Task) -> list[tuple[Task, "Outcome"]]:
+        """The frames of an excerpt share its time, and a fault of the whole."""
+        parts = self.parts or (self,) * len(task.files)
+        seconds = self.seconds / len(parts)
+        return [(file, replace(part, seconds=seconds)) for file, part in zip(task.files, parts, strict=True)]
 
 
 # A job does one task, given a number of threads and somewhere to report progress.

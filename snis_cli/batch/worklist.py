@@ -42,6 +42,8 @@ class Request:
     existing: Existing = "refuse"
     shard: tuple[int, int] = (1, 1)
     psf: Path | None = None
+    sequence: bool = False
+    report: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class Worklist:
     tasks: tuple[Task, ...]
     passed_over: int
     unread: tuple[Unread, ...] = ()
+    report: Path | None = None  # of this shard
 
 
 def list_work(request: Request) -> Worklist:
@@ -88,16 +91,34 @@ def list_work(request: Request) -> Worklist:
     read = [*(source.path for source in sources), *request.also_read]
     read += [path for each in partners.values() for path in each.paths]
     written = [output for task in tasks for output in task.outputs]
+    report = _report_of(request)
+    written += [report] if report else []
     refuse_replacing(read, written)
     _refuse_nesting(read, written)
 
+    if request.sequence:
+        from snis_cli.batch.sequences import as_excerpts
+
+        tasks = list(as_excerpts(tasks))
     number, shards = request.shard
     tasks = sorted(tasks, key=lambda task: task.output.parts)[number - 1 :: shards]
     if request.existing == "skip":
-        tasks = [replace(task, keep=frozenset(filter(_is_written, task.outputs))) for task in tasks]
+        tasks = [_resumed(task.with_frames(_resumed)) for task in tasks]
     elif request.existing == "refuse":
         _refuse_existing(tasks, named={place.path for place in destinations})
-    return Worklist(tuple(tasks), found.passed_over - len(found.unread), found.unread[number - 1 :: shards])
+    unread = found.unread[number - 1 :: shards]
+    return Worklist(tuple(tasks), found.passed_over - len(found.unread), unread, report)
+
+
+def _resumed(task: Task) -> Task:
+    return replace(task, keep=frozenset(filter(_is_written, task.outputs)))
+
+
+def _report_of(request: Request) -> Path | None:
+    report, (number, shards) = request.report, request.shard
+    if report and (report.suffix.lower() not in (".html", ".htm") or os.path.isdir(report)):
+        raise SettingsError(f"--report {report} is not a page's name; give one such as report.html")
+    return report.with_stem(f"{report.stem}-{number}-of-{shards}") if report and shards > 1 else report
 
 
 def refuse_replacing(read: Iterable[Path], written: Iterable[Path]) -> None:

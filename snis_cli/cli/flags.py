@@ -105,7 +105,10 @@ seed = click.option(
     "--seed", type=click.IntRange(0, 2**32 - 1), default=0, metavar="S", help="Seed of every random choice."
 )
 jobs = click.option(
-    "--jobs", type=click.IntRange(1, MOST_JOBS), metavar="N", help="Cores to use.  [default: all]"
+    "--jobs",
+    type=click.IntRange(1, MOST_JOBS),
+    metavar="N",
+    help="Cores to use.  [default: all that quotas and memory allow]",
 )
 
 noise = _together(

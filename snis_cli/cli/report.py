@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import asdict
 from pathlib import Path
@@ -20,6 +20,8 @@ from snis_cli.cli.settings import noise_flags
 from snis_cli.imagefile.registry import BY_EXTENSION
 
 _NEARLY = 0.99  # A file's share of the bar until it is written.
+# Hears of each file that is done with.
+Listener = Callable[[Task, Outcome], None]
 
 
 def worklist_from(flags: Mapping[str, Any], extras: Mapping[str, tuple[str, str]]) -> Worklist:
@@ -39,6 +41,8 @@ def worklist_from(flags: Mapping[str, Any], extras: Mapping[str, tuple[str, str]
         existing=existing(flags["skip_existing"], flags["overwrite"]),
         psf=flags.get("psf"),
         shard=flags["shard"] or (1, 1),
+        sequence=flags.get("sequence", False) and flags["planes"] != "apart",
+        report=flags.get("report"),
     )
     try:
         return list_work(request)
@@ -51,31 +55,40 @@ def _names_an_image(typed: str) -> bool:
     return Path(typed).suffix.lower() in BY_EXTENSION and not typed.endswith("/") and not Path(typed).is_dir()
 
 
-def run_and_report(console: Console, worklist: Worklist, job: Job, workers: Workers, verb: str) -> int:
+def run_and_report(
+    console: Console,
+    worklist: Worklist,
+    job: Job,
+    workers: Workers,
+    verb: str,
+    listen: Listener = lambda task, outcome: None,
+) -> int:
     """Return the exit status. `verb` is what happens to a file, such as "restored"."""
     start = time.perf_counter()
     counts: Counter[str] = Counter()
     warned = bad_settings = 0
-    single = len(worklist.tasks) == 1
+    files = sum(len(task.files) for task in worklist.tasks)
+    single, said = files == 1, set[str]()
     under_way: dict[Path, float] = {}
 
     def watch(task: Task, share: float) -> None:
-        under_way[task.output] = min(share, _NEARLY)
-        advance(counts.total() + sum(under_way.values()), len(worklist.tasks))
+        under_way[task.output] = min(share, _NEARLY) * len(task.files)
+        advance(counts.total() + sum(under_way.values()), files)
 
     _report_unread(console, worklist.unread)
     with (
         console.progress(verb, counting=None if single else "files") as advance,
         closing(run_worklist(worklist, job, workers, watch)) as outcomes,
     ):
-        advance(0, len(worklist.tasks))
-        for task, outcome in outcomes:
+        advance(0, files)
+        for task, outcome in (each for sent, whole in outcomes for each in whole.by_file(sent)):
             counts["unchanged" if outcome.changed is False else outcome.status] += 1
             warned += bool(outcome.warnings) and outcome.changed is not False
             bad_settings += outcome.bad_settings
             under_way.pop(task.output, None)
-            advance(counts.total() + sum(under_way.values()), len(worklist.tasks))
-            _report_file(console, task, outcome)
+            advance(counts.total() + sum(under_way.values()), files)
+            _report_file(console, task, outcome, said)
+            listen(task, outcome)
 
     if not (single and counts["failed"]):  # There the error says it all.
         others = {
@@ -101,11 +114,13 @@ def _report_unread(console: Console, unread: Sequence[Unread]) -> None:
         console.warning(each.path, each.why)
 
 
+def flags_to_paste(outcome: Outcome) -> str | None:
+    blur = "" if outcome.blur is None else f" --blur {outcome.blur:.15g}"
+    return noise_flags(outcome.noises[0]) + blur if outcome.noises else None
+
+
 def _record(task: Task, outcome: Outcome) -> dict[str, Any]:
     noises, plans = outcome.noises, outcome.plans
-    pasted = noise_flags(noises[0]) if noises else None
-    if outcome.blur is not None:
-        pasted = f"{pasted} --blur {outcome.blur:.15g}"
     return {
         "input": task.source,
         "output": task.output,
@@ -116,9 +131,10 @@ def _record(task: Task, outcome: Outcome) -> dict[str, Any]:
         "status": outcome.status,
         "seconds": round(outcome.seconds, 3),
         "noise": asdict(noises[0]) if noises else None,
-        "noise_flags": pasted,
+        "noise_flags": flags_to_paste(outcome),
         "confidence": outcome.confidence,
         "changed": outcome.changed,
+        "measures": outcome.measures,
         "noise_by_plane": [asdict(noise) for noise in noises] if len(noises) > 1 else None,
         "plan": plans[0] if plans else None,
         "plan_by_plane": plans if any(plan != plans[0] for plan in plans) else None,
@@ -127,7 +143,8 @@ def _record(task: Task, outcome: Outcome) -> dict[str, Any]:
     }
 
 
-def _report_file(console: Console, task: Task, outcome: Outcome) -> None:
+def _report_file(console: Console, task: Task, outcome: Outcome, said: set[str]) -> None:
+    """`said` holds the lines that are not repeated: of a flag, or of a fault that frames share."""
     noises, record = outcome.noises, _record(task, outcome)
     console.record(record)
     if (pasted := record["noise_flags"]) and not console.quiet:
@@ -136,6 +153,10 @@ def _report_file(console: Console, task: Task, outcome: Outcome) -> None:
     for note in outcome.notes:
         console.note(f"{shown(task.source)}: {note}")
     for warning in outcome.warnings:
-        console.warning(task.source, warning)
-    if outcome.error:
+        if warning not in said:
+            console.warning(task.source, warning)
+        if warning.startswith("--"):
+            said.add(warning)
+    if outcome.error and outcome.error not in said:
+        said.add(outcome.error)
         console.error(outcome.error, outcome.trace)

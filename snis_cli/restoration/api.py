@@ -18,8 +18,9 @@ from snis_cli.restoration.assemble import Executor
 from snis_cli.restoration.audit import Audit
 from snis_cli.restoration.blocks import Layer
 from snis_cli.restoration.pipeline import Prepared, prepare
+from snis_cli.restoration.residual import Residual, residual_of
 from snis_cli.restoration.settings import RestoreSettings
-from snis_cli.restoration.stacks.slabs import AXES, Run, runs_of
+from snis_cli.restoration.stacks.slabs import AXES, Run, idle_flag, runs_of
 
 # The total that `progress` is told: finer than any bar shows.
 PROGRESS_STEPS = 1000
@@ -41,6 +42,8 @@ class Restored:
     """False if every pixel came back as it was; `warnings` then says why."""
     confidence: float | None = None
     """The chance that an estimated sigma is right within a quarter. None if none was estimated."""
+    measures: dict[str, float | None] = field(default_factory=dict)
+    """As in `--json`: `removed`, `structure`, `mean_shift`, `saturated`, `unexplained`."""
 
 
 def restore(
@@ -103,7 +106,7 @@ def restore(
     ]
     used: list[Prepared] = []
     warnings = [] if missing is None or missing.any() else [EMPTY_MASK]
-    changed = False
+    changed, joined, residual = False, False, Residual()
     for slab in (slab for run in runs for chunk in run.chunks for slab in run.slabs(chunk)):
         planes, masks = zip(*map(select, slab.seen), strict=True)
         audit, part = Audit(), executor.part(len(places) / len(slab.kept))
@@ -114,11 +117,12 @@ def restore(
                 black, peak = slab.prepared.noise.levels if index.result_white else (0, 1)
                 factor = (index.result_white or 1) / (peak - black)
                 mean[number][block.area] = (block.mean - black) * factor
+                residual += residual_of(block, number, select(number), slab.prepared, settings)
                 if deviation is not None:
                     deviation[number][block.area] = block.deviation * factor
         used.append(slab.prepared)
         warnings += slab.prepared.warnings(audit)
-        changed |= audit.changed
+        changed, joined = changed or audit.changed, joined or slab.is_joint
     if progress:
         progress(PROGRESS_STEPS, PROGRESS_STEPS)
     shape = (*lengths, *sides, *shape[len(leading) + 2 :])
@@ -126,10 +130,11 @@ def restore(
         mean.reshape(shape),
         None if deviation is None else deviation.reshape(shape),
         used[0].noise,
-        tuple(dict.fromkeys(warnings)),
+        (*idle_flag(settings.planes, len(places), joined), *dict.fromkeys(warnings)),
         used[0].plan.as_dict(),
         changed,
         used[0].confidence,
+        residual.measures,
     )
 
 

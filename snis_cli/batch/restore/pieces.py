@@ -1,5 +1,6 @@
 """The pieces into which the work on one file falls. Each can be done in any process, on any machine."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -19,6 +20,7 @@ from snis_cli.restoration.assemble import Executor
 from snis_cli.restoration.audit import Audit
 from snis_cli.restoration.blocks import Block
 from snis_cli.restoration.pipeline import Prepared, prepare
+from snis_cli.restoration.residual import Residual, residual_of
 from snis_cli.restoration.settings import RestoreSettings
 from snis_cli.restoration.stacks.slabs import Run, Slab, runs_of
 
@@ -66,6 +68,15 @@ class Done:
     audit: Audit = Audit()  # noqa: RUF009 (frozen)
     warnings: tuple[tuple[str, str], ...] = ()
     """Each with its kind."""
+    residual: Residual = Residual()  # noqa: RUF009 (frozen)
+    overflow: float = -math.inf
+    """The highest value, if --rescale clips."""
+
+    def renumbered(self, number: int) -> "Done":
+        most, _, row, column = self.residual.worst
+        return replace(
+            self, number=number, residual=replace(self.residual, worst=(most, number, row, column))
+        )
 
 
 @dataclass(frozen=True)
@@ -121,14 +132,21 @@ class Work:
         blocks = piece.prepared.restore_planes(piece.block, planes, masks, self.index.get(), executor)
         results = []
         for target in piece.targets:
-            block, plane = blocks[piece.seen.index(target.number)], planes[piece.seen.index(target.number)]
+            at = piece.seen.index(target.number)
+            block, plane = blocks[at], planes[at]
             observed = None if self.storing.nodata is None else zoom.resize(plane[piece.block.area])
             values, warnings = self.storing.stored(block.mean, observed, piece.prepared.noise, target.sample)
             if target.place:
                 with writing(self.storing.final):
                     target.place.write(area, values)
             done = Done(
-                target.number, area, None if target.place else values, audit=block.audit, warnings=warnings
+                target.number,
+                area,
+                None if target.place else values,
+                audit=block.audit,
+                warnings=warnings,
+                residual=residual_of(block, target.number, (plane, masks[at]), piece.prepared, self.settings),
+                overflow=self.storing.overflow(block.mean, piece.prepared.noise),
             )
             results.append(
                 replace(done, mean=block.mean, deviation=block.deviation) if target.in_full else done

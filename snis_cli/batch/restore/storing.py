@@ -36,6 +36,14 @@ class Storing:
         black, peak = noise.levels
         return 1.0 if self.white is None else self.white / ((peak - black) or 1.0)
 
+    def overflow(self, mean: Floats, noise: Noise) -> float:
+        """The highest value, if more than a few hot pixels lie well above what --rescale can store."""
+        black, peak = noise.levels
+        if self.white is None or self.dtype.kind == "f":
+            return -np.inf
+        above = mean[(mean > peak + 0.1 * (peak - black)) & (mean != self.nodata)]
+        return float(above.max()) if len(above) > max(4, 1e-4 * mean.size) else -np.inf
+
     def stored(
         self, mean: Floats, observed: Array | None, noise: Noise, sample: SampleType
     ) -> tuple[Array, tuple[tuple[str, str], ...]]:

@@ -13,7 +13,7 @@ from snis_cli.errors import SettingsError
 SECTIONS = {
     "Most used": "--output --strength --index --blur --preview",
     "What to undo besides noise": "--psf --upscale --mask --missing --despeckle --destripe --flatten",
-    "What the input is": "--nodata --mosaic --planes",
+    "What the input is": "--nodata --mosaic --sequence --planes",
     "Output": "--format --dtype --rescale --bilevel --quality --uncertainty",
     "Batches": "--skip-existing --overwrite --jobs --shard --scheduler",
     "Noise, which is estimated unless given": "--noise --sigma --gain --offset --looks --peak --black "
@@ -27,6 +27,7 @@ Examples:
   snis restore photo.jpg -o gentle.jpg --strength 0.7 --preview check.png
   snis restore scans -o sharp --blur auto --upscale 2
   snis restore cells.tif -o restored.tif --dtype float32 --uncertainty error.tif
+  snis restore frames -o restored --sequence --skip-existing
 """
 
 
@@ -59,6 +60,7 @@ Examples:
 @click.option("--blur", type=flags.width, metavar="S|auto", help="Undo a Gaussian blur of S output pixels.")
 @click.option("--psf", type=flags.PATH, help="Undo this blur: an image, or a folder matched by stem.")
 @click.option("--upscale", type=int, default=1, metavar="F", help="Give the output F times the sides.")
+@click.option("--sequence", is_flag=True, help="The files of each folder are the frames of one stack.")
 @click.option(
     "--planes",
     type=flags.choice("auto", "together", "apart"),
@@ -116,6 +118,7 @@ def command(console: Console, /, **given: Any) -> int:
     # The work is parallel above BLAS, whose idle threads only slow the start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from snis_cli.batch.restore.job import RestoreJob
+    from snis_cli.batch.restore.result import Saving
     from snis_cli.batch.runners.run import Workers
     from snis_cli.batch.shared_index import SharedIndex
     from snis_cli.cli.report import run_and_report, worklist_from
@@ -132,12 +135,13 @@ def command(console: Console, /, **given: Any) -> int:
     index = SharedIndex.opened(given["index"])
     if given["index"] is None and not all(task.problem for task in worklist.tasks):
         console.note("using the built-in examples; an --index of your own does better")
+    if given["sequence"] and settings.planes == "apart":
+        console.note("warning: --sequence had no effect, since --planes apart keeps frames apart; drop one")
     if given["scheduler"]:
         console.note(f"sending the files to {given['scheduler']}, where they wait for free workers")
-    job = RestoreJob(
-        index,
-        noise,
-        settings,
-        *(given[name] for name in ("missing", "dtype", "rescale", "bilevel", "quality")),
-    )
-    return run_and_report(console, worklist, job, Workers(given["jobs"], given["scheduler"]), "restored")
+    else:
+        console.note_if_slow()
+    saving = Saving(given["dtype"], given["rescale"], given["bilevel"], given["quality"])
+    job = RestoreJob(index, noise, settings, given["missing"], saving)
+    workers = Workers(given["jobs"], given["scheduler"], console.note)
+    return run_and_report(console, worklist, job, workers, "restored")

@@ -38,7 +38,7 @@ CHANGING = (0.05, 0.85)
 SURVEYED, UNSTEADY, STEADIER = 12, 0.12, 1.7
 # With more coarse noise than this many times the loudest fine one, what was measured is motion.
 STILL = 2.5
-WHY_APART = "planes are joined only to remove noise, and only if their sizes and noises agree"
+WHY_APART = "planes are joined only to remove noise, and only to neighbours whose size and noise agree"
 
 Select = Callable[[int], tuple[Pixels, Pixels | None]]
 """A plane and its mask, by its number."""
