@@ -109,6 +109,14 @@ def test_too_few_descriptors_are_blamed_on_jobs_and_the_default_fits_them():
     assert after(limit, f"restore in -o default {QUICK}").returncode == 0
 
 
+def test_restoring_without_the_library_says_so_once(monkeypatch):
+    write_noisy("in", 2)
+    assert "slower" not in snis(f"restore in -o quick {QUICK}").err
+    monkeypatch.setattr(library, "runnable", dict)
+    (line,) = (line for line in snis(f"restore in -o slow {QUICK}").err.splitlines() if "slower" in line)
+    assert "snis_cli.native.build" in line
+
+
 def test_info_names_the_vectors_in_use(monkeypatch):
     monkeypatch.setattr(library, "runnable", lambda: {"baseline": "library", "avx2": "library"})
     ran = snis("info index.h5")

@@ -54,9 +54,11 @@ class Units:
 
 
 def score_files(inputs: Sequence[Path], reference: Path, units: Units | None = None) -> Iterator[Score]:
-    sources = find_images(inputs, avoid=[reference]).sources
-    references = Partners(reference, sources, "reference")
-    for source in sources:
+    found = find_images(inputs, avoid=[reference])
+    references = Partners(reference, found.sources, "reference")
+    for unread in found.unread:
+        yield Score(unread.path, None, Outcome("skipped", warnings=(unread.why,)))
+    for source in found.sources:
         partner = None
         try:
             if source.problem:

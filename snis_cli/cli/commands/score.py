@@ -48,10 +48,10 @@ def command(console: Console, /, inputs: tuple[Path, ...], reference: Path, **un
                 "error": outcome.error,
             }
         )
-        if score.psnr is None or score.data_range is None:
+        if outcome.status == "failed":
             failed += 1
             console.error(outcome.error, outcome.trace)
-        else:
+        elif score.psnr is not None and score.data_range is not None:
             psnrs.append(score.psnr)
             ssims += [] if score.ssim is None else [score.ssim]
             ranges.add(score.data_range)

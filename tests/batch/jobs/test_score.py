@@ -1,4 +1,5 @@
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -92,6 +93,14 @@ def test_ranges_that_differ_in_a_batch_are_named():
         255,
         None,
     ] and "--data-range 255" in ran.err
+
+
+def test_a_picture_that_is_not_read_is_named_and_counts_in_no_mean():
+    image, truth = pair((9, 9))
+    write("in/a.tif", image), write("truth/a.tif", truth)
+    Path("in/b.exr").write_bytes(b"v/1\x01" + bytes(64))
+    ran = snis("score in --reference truth --json")
+    assert [record["status"] for record in ran.records] == ["skipped", "done", "mean"] and "b.exr" in ran.err
 
 
 @pytest.mark.parametrize("value", ["0", "-1", "nan", "inf"])
