@@ -143,6 +143,30 @@ def test_only_the_file_that_kills_workers_is_blamed():
     }
 
 
+def test_a_worker_that_is_paused_for_memory_is_named_once():
+    write_noisy("in", 1)
+    limits = {f"DASK_DISTRIBUTED__WORKER__MEMORY__{name}": "False" for name in ("TARGET", "SPILL")}
+
+    def make_room(dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = 1.0
+
+    with (
+        scheduler() as address,
+        worker(address, DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE="0.0001", **limits),
+        distributed.Client(address) as client,
+    ):
+        wait_until(
+            lambda: [each["status"] for each in client.scheduler_info()["workers"].values()] == ["paused"]
+        )
+        words = f"restore in -o out --scheduler {address} {QUICK}".split()
+        with running([*SNIS, *words], stderr=subprocess.PIPE, text=True) as batch:
+            line = next(line for line in batch.stderr if "paused" in line)
+            (paused,) = client.run(make_room)
+            rest = batch.stderr.read()
+    assert paused in line and "--memory-limit" in line
+    assert "1 file restored" in rest and "paused" not in rest
+
+
 def test_a_worker_with_another_version_is_one_line():
     write_noisy("in", 1)
     Path("old/snis_cli-0.0.1.dist-info").mkdir(parents=True)

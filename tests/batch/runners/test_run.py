@@ -7,7 +7,6 @@ from types import SimpleNamespace
 
 import pytest
 from batch.runners.toy_jobs import behave_as_named
-from cli.harness import wait_until
 
 from snis_cli.batch.runners.run import Workers, run_worklist
 from snis_cli.batch.task import Task
@@ -96,32 +95,3 @@ def test_windows_gets_at_most_61_workers(monkeypatch):
     with pytest.raises(TimeoutError):
         next(outcomes(dict.fromkeys(map(str, range(200)), 1), 128))
     assert len(started) == 61
-
-
-def test_a_dask_worker_that_is_paused_for_memory_is_named_once(monkeypatch):
-    distributed = pytest.importorskip("distributed")
-    import dask
-
-    from snis_cli.batch.runners import dask_cluster
-
-    monkeypatch.setattr(dask_cluster, "_SECONDS_BETWEEN_CHECKS", 0.02)
-    memory = {f"distributed.worker.memory.{name}": False for name in ("target", "spill", "terminate")}
-    loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
-    with (
-        dask.config.set(memory),
-        distributed.LocalCluster(n_workers=1, processes=False, memory_limit="1MB", **loopback) as cluster,
-    ):
-        (worker,), said = cluster.workers.values(), []
-        wait_until(lambda: worker.status.name == "paused")
-
-        def say(line):
-            said.append(line)
-            worker.memory_manager.memory_limit = 2**50
-
-        tasks = (Task(Path("a"), Path("a.out")),)
-        ends = run_worklist(
-            Worklist(tasks, 0), behave_as_named, Workers(None, cluster.scheduler_address, say)
-        )
-        assert [end.status for _, end in ends] == ["done"]
-    (line,) = said
-    assert worker.address in line and "--memory-limit" in line
