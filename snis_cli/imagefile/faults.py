@@ -11,7 +11,7 @@ from pathlib import Path
 from snis_cli.errors import SnisError
 
 # A logger with no handler falls back to standard error. An application's own handlers still get these.
-for _library in ("tifffile", "imagecodecs", "PIL"):
+for _library in ("tifffile", "imagecodecs", "PIL", "pikepdf"):
     logging.getLogger(_library).addHandler(logging.NullHandler())
 
 # Warning filters are global: two threads that saved and restored them in turn would leave ours in place.

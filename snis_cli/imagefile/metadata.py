@@ -16,28 +16,57 @@ EXIF_PREFIX = b"Exif\0\0"
 _CAMERA = 34665
 _SIDES = (256, 257, 40962, 40963)
 _DENSITIES = (282, 283, 41486, 41487)  # On paper, and on the sensor.
+_NAMES = {
+    "dpi": "resolution",
+    "icc": "ICC profile",
+    "exif": "EXIF",
+    "xmp": "XMP",
+    "comment": "comment",
+    "cicp": "colour primaries and transfer (cICP)",
+}
+_SRGB_PRIMARIES, _SRGB_TRANSFERS = (1, 2), (1, 2, 6, 13)  # 2 is unspecified, and shown as sRGB.
 
 
 @dataclass(frozen=True)
 class Metadata:
-    """`exif` is a bare TIFF structure."""
+    """`exif` is a bare TIFF structure. `cicp` is H.273's primaries and transfer, unless they are sRGB's."""
 
     dpi: tuple[float, float] | None = None
     icc: bytes | None = None
     exif: bytes | None = None
     xmp: bytes | None = None
     comment: bytes | None = None
+    cicp: tuple[int, int] | None = None
+
+    def missing_from(self, other: "Metadata") -> list[str]:
+        return [name for key, name in _NAMES.items() if getattr(self, key) and not getattr(other, key)]
+
+    def only(self, kept: tuple[str, ...], most_dpi: float) -> Self:
+        """What a format with a place for the fields `kept` can hold. EXIF takes a resolution beyond it."""
+        fitted = replace(self, **dict.fromkeys(set(_NAMES) - set(kept)))
+        if fitted.dpi and not 0.5 < min(fitted.dpi) <= max(fitted.dpi) <= most_dpi:
+            return replace(
+                fitted, dpi=None, exif=exif_with(self.exif, fitted.dpi) if "exif" in kept else None
+            )
+        return fitted
 
     def for_upright(self, layout: PlaneLayout) -> Self:
-        """The same facts, for a copy that is stored upright and as grey or RGB."""
+        """The same facts, for a copy that is stored upright and as grey or RGB, with no video behind it."""
         describes = b"RGB " if layout.colour else b"GRAY"
-        fitted = replace(self, icc=self.icc if self.icc and self.icc[16:20] == describes else None)
-        if layout.orientation == 1:
-            return fitted
+        fitted = replace(
+            self,
+            icc=self.icc if self.icc and self.icc[16:20] == describes else None,
+            xmp=self.xmp and re.sub(rb"""(:(?:MotionPhoto|MicroVideo)(?:=["']|>))1""", rb"\g<1>0", self.xmp),
+        )
+        if layout.orientation >= 5 and self.dpi:
+            fitted = replace(fitted, dpi=(self.dpi[1], self.dpi[0]))
+        return fitted if layout.orientation == 1 else fitted.unturned()
+
+    def unturned(self) -> Self:
+        """The same facts, for pixels that have been turned upright."""
         return replace(
-            fitted,
-            dpi=(self.dpi[1], self.dpi[0]) if self.dpi and layout.orientation >= 5 else self.dpi,
-            exif=self.exif and _upright_exif(self.exif),
+            self,
+            exif=self.exif if not self.exif or exif_orientation(self.exif) == 1 else _upright_exif(self.exif),
             xmp=self.xmp and re.sub(rb"""(tiff:Orientation(?:=["']|>))\d""", rb"\g<1>1", self.xmp),
         )
 
@@ -50,6 +79,21 @@ class Metadata:
             dpi=self.dpi and (self.dpi[0] * zoom.factor, self.dpi[1] * zoom.factor),
             exif=self.exif and resized_exif(self.exif, zoom),
         )
+
+
+def cicp_of(primaries: int, transfer: int) -> tuple[int, int] | None:
+    return None if primaries in _SRGB_PRIMARIES and transfer in _SRGB_TRANSFERS else (primaries, transfer)
+
+
+def exif_with(block: bytes | None, dpi: tuple[float, float]) -> bytes | None:
+    """An EXIF block that states `dpi`."""
+    try:
+        exif = parse_exif(block or b"")
+        exif.update({282: dpi[0], 283: dpi[1], 296: 2})
+        with no_warnings():
+            return exif.tobytes().removeprefix(EXIF_PREFIX)
+    except Exception:
+        return None
 
 
 def resized_exif(block: bytes, zoom: Zoom) -> bytes | None:

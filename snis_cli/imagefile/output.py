@@ -1,17 +1,27 @@
 """What a format's writer is handed."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from enum import Flag, auto
 from pathlib import Path
 from typing import Protocol
 
 from snis_cli.arrays import Area, Array
 from snis_cli.imagefile.metadata import Metadata
-from snis_cli.imagefile.planes import PlaneLayout, Shape
+from snis_cli.imagefile.planes import PlaneLayout, SampleType, Shape
 from snis_cli.imagefile.source import Animation, ImageFile
 from snis_cli.imagefile.windows import LazyFrame
 from snis_cli.imagefile.zoom import SAME_SIZE, Zoom
+
+
+class Change(Flag):
+    """What differs between a source and its copy. A format lists which change makes each header false."""
+
+    VALUES = auto()
+    TYPE = auto()
+    UNITS = auto()
+    SIZE = auto()
 
 
 @dataclass(frozen=True)
@@ -23,6 +33,8 @@ class Output:
     more than `metadata`. `retyped` says that the sample type or the units are no longer the source's.
     `stack` and `axes` are those of the source, for a writer without an `original`.
     `zoom` has been applied to `layouts` and `metadata`, but not to what `original` holds.
+    `white` is the new full scale if the values were rescaled.
+    `compact` asks for the `original`'s own lossy coding, and `lossy` says that the source had one.
     A writer adds a line to `warnings` for whatever it drops or leaves as it was.
     """
 
@@ -39,6 +51,40 @@ class Output:
     zoom: Zoom = SAME_SIZE
     quality: int | None = None
     warnings: list[str] = field(default_factory=list)
+    white: float | None = None
+    compact: bool = False
+    lossy: bool = False
+
+    @property
+    def changes(self) -> Change:
+        found = {Change.TYPE: self.retyped, Change.UNITS: self.white is not None, Change.SIZE: self.zoom}
+        return Change(Change.VALUES.value + sum(change.value for change, made in found.items() if made))
+
+    @property
+    def may_lose(self) -> bool:
+        """Whether the source is known to have been lossy. Grey AVIF and HEIC do not tell."""
+        return self.lossy and self.compact and self.layouts[0].colour
+
+    def in_depth(self, channels: Array, depths: tuple[int, ...]) -> tuple[Array, int]:
+        """`channels` in the least of `depths` that holds them, or else in the greatest; and that depth."""
+        sample = self.layouts[0].sample
+        fitting = [
+            depth for depth in depths if depth >= sample.bits and (depth > 8) == (sample.dtype.itemsize > 1)
+        ]
+        held = SampleType.of_depth(bits := fitting[0] if fitting else depths[-1])
+        if held != sample:
+            self.warnings.append(
+                f"its values of {sample.bits} bits are scaled to {bits}, which {self.format} can hold"
+            )
+            channels = held.cast(channels * ((held.white or 1) / (sample.white or 1)))
+        return channels, bits
+
+    def drop(self, names: Iterable[str], reason: str = "no longer true of the pixels") -> None:
+        if listed := ", ".join(dict.fromkeys(names)):
+            self.warnings.append(f"dropped, as {reason}: {listed}")
+
+    def drop_unheld(self, names: Iterable[str]) -> None:
+        self.drop(names, f"the {self.format} output has no place for it")
 
 
 class Place(Protocol):

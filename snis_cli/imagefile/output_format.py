@@ -4,13 +4,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from snis_cli.errors import SnisError
-from snis_cli.imagefile.planes import DType, PlaneLayout
+from snis_cli.imagefile.faults import reading
+from snis_cli.imagefile.planes import BYTES, DType, PlaneLayout
 from snis_cli.imagefile.registry import (
     BY_EXTENSION,
     BY_NAME,
     FORMATS,
-    JPEG_2000,
     NPY,
+    PDF,
     PNG,
     TIFF,
     ZARR,
@@ -22,12 +23,22 @@ from snis_cli.imagefile.zoom import Zoom
 _MOST_ZARR_AXES = 3  # Besides y and x.
 
 
-def format_for(source: ImageFile, dtype: DType, zoom: Zoom, final: Path) -> Format:
+def format_for(
+    source: ImageFile, dtype: DType, zoom: Zoom, final: Path, *, rescaled: bool, bilevel: bool
+) -> Format:
     resized = {layout: replace(layout, shape=zoom.shape(layout.shape)) for layout in set(source.layouts)}
     if any(0 in layout.shape for layout in resized.values()):
         raise SnisError(f"{source.path}: has a side of under {zoom.down} pixels; lower --downscale")
-    target = choose_format([resized[layout] for layout in source.layouts], dtype, final, source)
-    if target.name == source.format and (misfit := source.misfit(dtype, zoom)):
+    if bilevel:
+        resized, dtype = {before: after.at_one_bit() for before, after in resized.items()}, BYTES.dtype
+    layouts = [resized[layout] for layout in source.layouts]
+    target = choose_format(layouts, dtype, final, source)
+    if bilevel and not target.one_bit:
+        fitting = "png or tif" if len(layouts) == 1 else "tif"
+        raise SnisError(f"{final}: {target.name} cannot hold one bit a pixel; give --format {fitting}")
+    with reading(source.path, source.format):
+        misfit = source.misfit(dtype, zoom, rescaled or bilevel) if target.name == source.format else None
+    if misfit:
         raise SnisError(f"{final}: {misfit}")
     return target
 
@@ -56,18 +67,18 @@ def _misfit(target: Format, layouts: list[PlaneLayout], dtype: DType, source: Im
     kinds = {(layout.upright_shape, layout.alpha) for layout in set(layouts)}
     if max(max(shape[:2]) for shape, _ in kinds) > target.longest_side:
         return f"a side of over {target.longest_side} pixels"
-    if source is not None and source.format == target.name and target is not JPEG_2000:
+    if source is not None and source.format == target.name:
         return None
+    if target.only_copies:
+        return "an image from another format"
     if len(layouts) > 1 and not (target.stacks or (target.animations and source and source.animated)):
         return f"a stack of {len(layouts)} planes"
-    if len(kinds) > 1 and target is not TIFF:
+    if len(kinds) > 1 and target not in (TIFF, PDF):
         return "planes of different shapes"
     if any(alpha for _, alpha in kinds) and not target.alpha:
         return "an alpha channel"
     if layouts[0].colour and not target.colour:
         return "colour"
-    if target is JPEG_2000 and dtype.itemsize > 1 and (layouts[0].colour or layouts[0].alpha):
-        return "several channels of 16 bits"
     if target is ZARR and source and len(source.stack()) + layouts[0].colour > _MOST_ZARR_AXES:
         return "more than five axes"
     return None

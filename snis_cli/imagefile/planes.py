@@ -27,6 +27,15 @@ class SampleType:
             native = np.dtype(np.uint8)
         return cls(native, np.iinfo(native).max if native.kind in "iu" else None)
 
+    @classmethod
+    def of_depth(cls, bits: int) -> Self:
+        return cls(np.dtype(np.uint8 if bits <= 8 else np.uint16), 2**bits - 1)
+
+    @property
+    def bits(self) -> int:
+        """How many an unsigned sample needs."""
+        return int(self.white or 0).bit_length()
+
     def cast(self, values: Array) -> Array:
         """Round and clip `values` to this type. Floats keep their NaN and infinities."""
         if values.dtype.kind == "b":
@@ -66,6 +75,9 @@ class PlaneLayout:
     @property
     def colour(self) -> bool:
         return len(self.shape) == 3
+
+    def at_one_bit(self) -> "PlaneLayout":
+        return PlaneLayout(self.shape[:2], BYTES, orientation=self.orientation, bilevel=True)
 
     @property
     def upright_shape(self) -> Shape:

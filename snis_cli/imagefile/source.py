@@ -61,6 +61,8 @@ class ImageFile(ABC):
     format: str
     animated = False
     premultiplied = False
+    lossy = False
+    displayed = False  # Whether its `white` is white to the eye, as in a photograph of 10 bits.
     scaled = False  # Whether the floats that it yields are stored as integers.
     scratch: Path | None = None  # The folder for large planes that have to be unpacked.
     mosaic: str | None = None  # The Bayer pattern, such as RGGB, of the planes that `planes` yields.
@@ -141,7 +143,11 @@ class ImageFile(ABC):
         """
         return ("T" if self.animated else "P") * len(self.stack())
 
-    def misfit(self, dtype: DType, zoom: Zoom) -> str | None:
+    def unportable(self) -> list[str]:
+        """The names of what it holds besides `metadata`, which another format will not get."""
+        return []
+
+    def misfit(self, dtype: DType, zoom: Zoom, rescaled: bool) -> str | None:
         """What a copy of this very file cannot hold, although its format can: the cause and the remedy."""
         return None
 

@@ -64,6 +64,10 @@ class LazyFrame:
     def bands(self) -> Iterator[Frame]:
         return (self.read(*band) for band in bands(self.shape))
 
+    def part(self, rows: slice) -> "LazyFrame":
+        shape = (rows.stop - rows.start, *self.shape[1:])
+        return LazyFrame(shape, lambda inner, columns: self.read(moved(inner, rows.start), columns))
+
     def whole(self) -> Frame:
         """Put together band by band, since reading may pass through wider types."""
         whole = None

@@ -7,6 +7,8 @@ import numpy as np
 
 from snis_cli.arrays import Array
 
+_LOBES = 3
+
 
 @dataclass(frozen=True)
 class Zoom:
@@ -41,7 +43,7 @@ class Zoom:
         return (old - first + 0.5) * self.factor - 0.5 + first
 
     def resize(self, values: Array) -> Array:
-        """Repeat or average the pixels of a 2-D array, such as alpha, that is carried and not restored."""
+        """Repeat or average the pixels of a 2-D array that is carried and not restored."""
         if self.down == 1:
             return values.repeat(self.up, 0).repeat(self.up, 1) if self else values
         height, width = self.shape(values.shape)
@@ -62,6 +64,25 @@ class Zoom:
         """A window of the output, from `values` over its `source_span`s."""
         top, left = rows.start % self.up, columns.start % self.up
         return self.resize(values)[top:, left:][: rows.stop - rows.start, : columns.stop - columns.start]
+
+    def reach(self, span: slice, length: int) -> slice:
+        """The pixels, of the source's `length`, that `smooth_window` needs for `span` of the output."""
+        inner, margin = self.source_span(span), _LOBES * (self.up > 1)
+        return slice(max(inner.start - margin, 0), min(inner.stop + margin, length))
+
+    def smooth_window(self, values: Array, rows: slice, columns: slice) -> Array:
+        """A window of the output, from `values` over its `reach`: enlarged by Lanczos, not yet clipped."""
+        if self.up == 1:
+            return self.resize(values)
+        for span in (rows, columns):
+            first = max(span.start // self.up - _LOBES, 0)
+            at = (np.arange(span.start, span.stop) + 0.5) / self.up - 0.5
+            taps = np.floor(at).astype(int) + np.arange(1 - _LOBES, _LOBES + 1)[:, None]
+            weights = np.sinc(taps - at) * np.sinc((taps - at) / _LOBES)
+            weights *= (taps >= 0) & (taps - first < len(values))
+            near = values[np.clip(taps - first, 0, len(values) - 1)]
+            values = (near * (weights / weights.sum(axis=0))[..., None]).sum(axis=0).T
+        return values
 
 
 SAME_SIZE = Zoom()

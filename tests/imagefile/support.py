@@ -6,6 +6,8 @@ import numpy as np
 
 from snis_cli.atomic import written_aside
 from snis_cli.imagefile import open_image, write_like
+from snis_cli.imagefile.writing import Copy, write
+from snis_cli.imagefile.zoom import Zoom
 
 
 def noise(*shape, dtype=np.uint8, high=None, seed=0):
@@ -39,6 +41,18 @@ def rewrite(path: Path, name=None, change=lambda plane: plane, **options) -> Pat
         planes = (change(plane.astype(np.float64)) for plane in image.planes())
         write_like(image, planes, aside, final=final, **options)
     return final
+
+
+def restored(path: Path, name=None, change=lambda plane: plane // 2, *, up=1, **options):
+    """As `snis restore` writes it. Gives the output and the warnings, as one text."""
+    final = path.parent / "out" / (name or path.name)
+    final.parent.mkdir(exist_ok=True)
+    with open_image(path) as image, written_aside(final) as aside:
+        copy = Copy(image, final, zoom=Zoom(up), **options)
+        planes = (change(plane.astype(np.float64)).repeat(up, 0).repeat(up, 1) for plane in image.planes())
+        write(copy.output(planes), aside)
+    assert not any("\n" in line for line in copy.warnings)
+    return final, "\n".join(copy.warnings)
 
 
 def halve(plane):
@@ -82,3 +96,43 @@ def write_ome_zarr(path, array, axes, *, version="0.5", levels=2, **options):
     for level in range(levels):
         group.create_array(f"s{level}", data=array[..., :: 2**level, :: 2**level], **options)
     return group
+
+
+def write_dicom(path, pixels, syntax=None, frames=None, **attributes):
+    """A CT slice, or several. `frames` are `pixels` as another library has coded them in `syntax`."""
+    from pydicom import Dataset, encaps, uid
+
+    header, bits = Dataset(), attributes.pop("BitsStored", 8 * pixels.itemsize)
+    header.SOPClassUID, header.SeriesInstanceUID, header.PatientName = uid.CTImageStorage, "1.2.3", "Doe^Jo"
+    header.ImageType = ["ORIGINAL", "PRIMARY", "AXIAL"]
+    header.set_pixel_data(pixels, "RGB" if pixels.shape[-1] == 3 else "MONOCHROME2", bits)
+    if frames:
+        header.file_meta.TransferSyntaxUID, header.PixelData = (
+            syntax,
+            encaps.encapsulate(list(map(bytes, frames))),
+        )
+        header["PixelData"].VR, header["PixelData"].is_undefined_length = "OB", True
+    elif syntax and syntax.is_compressed:
+        header.compress(syntax)
+    elif syntax:
+        header.file_meta.TransferSyntaxUID = syntax
+    header.update({"SOPInstanceUID": "1.2.3.4", **attributes})
+    header.save_as(path, enforce_file_format=True)
+    return path
+
+
+def write_heic(path, pixels, bits=8, **options):
+    """Without loss, unless `options` say otherwise."""
+    import pillow_heif
+
+    mode = {1: "L", 3: "RGB", 4: "RGBA"}[np.atleast_3d(pixels).shape[2]] + f";{bits}" * (bits > 8)
+    lossless = {"quality": -1, "chroma": 444, "matrix_coefficients": 0 if pixels.ndim == 3 else 6}
+    options = options if "quality" in options else lossless | options
+    pillow_heif.encode(mode, pixels.shape[1::-1], pixels.tobytes(), path, bit_depth=bits, **options)
+    return path
+
+
+def read_heic(path):
+    import pillow_heif
+
+    return pillow_heif.open_heif(path, convert_hdr_to_8bit=False, hdr_to_16bit=False)

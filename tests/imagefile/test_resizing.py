@@ -50,8 +50,9 @@ def test_alpha_is_resized_with_the_upright_picture(tmp_path, factor, orientation
     Image.fromarray(noise(7, 9, 4)).save(path := tmp_path / "a.png", exif=camera_exif(orientation))
     before, after = (ImageOps.exif_transpose(Image.open(each)) for each in (path, resized(path, factor)))
     alpha = np.asarray(before)[..., 3]
+    enlarged = np.clip(Image.fromarray(np.float32(alpha)).resize(after.size, Image.LANCZOS), 0, 255)
     halved = np.asarray(Image.fromarray(alpha).reduce(2))[: after.height, : after.width]
-    assert_allclose(np.asarray(after)[..., 3], zoomed(alpha, 3) if factor > 1 else halved, atol=1)
+    assert_allclose(np.asarray(after)[..., 3], enlarged if factor > 1 else halved, atol=1)
     assert_array_equal(np.asarray(after)[..., :3], zoomed(np.asarray(before)[..., :3], factor))
 
 

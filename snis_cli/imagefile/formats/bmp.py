@@ -35,7 +35,9 @@ def write(output: Output, file: BinaryIO) -> None:
     (frame,) = (frame.whole() for frame in output.frames)
     dpi = output.metadata.dpi or (0, 0)
     if frame.alpha is None:
-        Image.fromarray(frame.channels()).save(file, "BMP", dpi=dpi)
+        Image.fromarray(frame.pixels > 0 if output.layouts[0].bilevel else frame.channels()).save(
+            file, "BMP", dpi=dpi
+        )
         return
     import imagecodecs
 

@@ -53,6 +53,9 @@ class MrcImage(ImageFile):
         several = utils.spacegroup_is_volume_stack(self.header.ispg) and depth > 0 and count % depth == 0
         return (count // depth, depth) if several else super().stack()
 
+    def unportable(self) -> list[str]:
+        return ["voxel size"] * bool(self.header.cella.x) + ["extended header"] * bool(self.header.nsymbt)
+
     def axes(self) -> str:
         # Images without depth are a movie or a tilt series, except in .mrcs, which holds picked particles.
         last = "P" if self.path.suffix.lower() == ".mrcs" else "Q" if self.header.ispg == _IMAGES else "Z"

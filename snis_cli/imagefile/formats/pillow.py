@@ -50,6 +50,7 @@ class PillowFile(DecodedFile):
             alpha=image.has_transparency_data,
             cmyk=image.mode == "CMYK",
             orientation=exif_orientation(self.metadata().exif),
+            bilevel=image.mode == "1",
         )
 
     def _decode(self) -> Iterator[Frame]:

@@ -67,7 +67,7 @@ def _picture_at(file: BinaryIO, position: int) -> Picture | None:
             raise ValueError(f"maxval {maxval[0]}")
         sample = SampleType(np.dtype(np.uint8 if maxval[0] < 256 else np.uint16), maxval[0])
     comment = b"\n".join(line[1:].strip() for line in re.findall(_COMMENT, header[0]))
-    layout = PlaneLayout(plane_shape(height, width, kind in (3, 6)), sample)
+    layout = PlaneLayout(plane_shape(height, width, kind in (3, 6)), sample, bilevel=kind in (1, 4))
     return Picture(kind, layout, position + header.end(), comment)
 
 
@@ -123,6 +123,11 @@ def write(output: Output, file: BinaryIO) -> None:
     for layout, frame in zip(output.layouts, output.frames, strict=True):
         kind = (2 if plain else 5) + layout.colour
         height, width = layout.shape[:2]
+        if layout.bilevel:
+            file.write(b"P%d\n%b%d %d\n" % (kind - 1, comments, width, height))
+            for ink in (band.pixels == 0 for band in frame.bands()):
+                file.write(_plain_raster(ink) if plain else np.packbits(ink, axis=1).tobytes())
+            continue
         maxval = int(layout.sample.white or 0)
         file.write(b"P%d\n%b%d %d\n%d\n" % (kind, comments, width, height, maxval))
         for band in frame.bands():

@@ -82,7 +82,11 @@ def test_animation_keeps_frames_and_timing(tmp_path, poster):
 
     assert_array_equal(planes_of(path), frames[poster:])
     result = Image.open(rewrite(path, change=halve))
-    shown = [(np.array(frame), frame.info["duration"]) for frame in ImageSequence.Iterator(result)]
+    assert result.default_image == poster
+    assert_array_equal(result, frames[0] if poster else frames[0] // 2)
+    shown = [(np.array(frame), frame.info.get("duration")) for frame in ImageSequence.Iterator(result)][
+        poster:
+    ]
     assert_array_equal([pixels for pixels, _ in shown], frames[poster:] // 2)
     assert ([duration for _, duration in shown], result.info["loop"]) == ([40, 1500, 70], 2)
 

@@ -7,10 +7,22 @@ from typing import Any
 from astropy.io import fits
 
 from snis_cli.bayer.patterns import PATTERNS, shifted
+from snis_cli.imagefile.output import Change
 from snis_cli.imagefile.zoom import Zoom
 
 _AXIS_NAMES = {"TIME": "T", "UTC": "T", "TAI": "T", "TT": "T", "MJD": "T", "STOKES": "C", "RGB": "C"}
 _PIXEL_SIZES = ("XPIXSZ", "YPIXSZ", "PIXSIZE1", "PIXSIZE2", "PIXSCALE", "SECPIX", "SECPIX1", "SECPIX2")
+_PLATE_PIXEL_SIZES = ("XPIXELSZ", "YPIXELSZ")  # Of a DSS plate solution, like CNPIX.
+_SECTIONS = r"(DATA|TRIM|BIAS|CCD|DET|AMP)SEC\w?"
+# What turns the sum of a star's pixels into its flux.
+_PHOTOMETRY = r"PHOT(FLAM|FNU|ZP|MJSR|UJA2)|MAG_?Z(ERO|PT?)|ZEROPO?I?N?T|ZP|FLUXMAG0|PIXAR_(SR|A2)"
+_LEVELS = r"BUNIT|E?GAIN|RDNOISE|SATURATE|SATLEVEL|MAXLIN|PEDESTAL|BLKLEVEL|C(BLACK|WHITE)|SKY(LEVEL|SIG)?"
+_FALSE_AFTER = {
+    Change.UNITS: f"{_LEVELS}|{_PHOTOMETRY}",
+    Change.SIZE: f"{_SECTIONS}|{_PHOTOMETRY}|BAYERPAT|[XY]BAYROFF",
+}
+# Extensions that hold a distortion of the coordinates, and no picture.
+_DISTORTION_TABLES = ("WCSDVARR", "D2IMARR")
 
 
 def mended(header: Any) -> Any:
@@ -52,6 +64,25 @@ def axes_in(header: Any, count: int) -> str:
     return "".join(_AXIS_NAMES.get(_text(header, f"CTYPE{axis}"), "Q") for axis in range(count + 2, 2, -1))
 
 
+def is_distortion_table(header: Any) -> bool:
+    return _text(header, "EXTNAME") in _DISTORTION_TABLES
+
+
+def has_fixed_size(header: Any) -> bool:
+    """Whether its sky positions go through a table or a function of pixels that `resize` cannot follow."""
+    tabulated = any(_text(header, f"CTYPE{axis}").endswith("-TAB") for axis in (1, 2))
+    return tabulated or any(re.fullmatch(r"(C[PQ]|D2IM)DIS\d[A-Z]?|AXISCORR", key) for key in header)
+
+
+def remove_false(header: Any, changes: Change) -> list[str]:
+    """Gives the keys that it removed, but for the checksums and extremes, which nobody will miss."""
+    pattern = "|".join(keys for false_after, keys in _FALSE_AFTER.items() if changes & false_after)
+    false = [key for key in header if key and re.fullmatch(pattern, key)]
+    for key in ("CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", *false):
+        header.remove(key, ignore_missing=True, remove_all=True)
+    return false
+
+
 def resize(header: Any, zoom: Zoom) -> None:
     """Change the sides, and keep every point of the picture at its place in the sky."""
     for key in ("NAXIS1", "NAXIS2"):
@@ -72,10 +103,10 @@ def resize(header: Any, zoom: Zoom) -> None:
 
 def _power(key: str) -> int:
     """The power of the zoom by which a card's value grows."""
-    if key in _PIXEL_SIZES or re.fullmatch(r"CDELT[12][A-Z]?|CD\d_[12][A-Z]?", key):
+    if key in _PIXEL_SIZES + _PLATE_PIXEL_SIZES or re.fullmatch(r"CDELT[12][A-Z]?|CD\d_[12][A-Z]?", key):
         return -1
     if match := re.fullmatch(r"PC(\d)_(\d)[A-Z]?", key):  # CDELT has scaled its first two rows.
         return (match[1] in "12") - (match[2] in "12")
     if match := re.fullmatch(r"[AB]P?_(\d+)_(\d+)", key):  # SIP's polynomials, from pixels to pixels.
         return 1 - int(match[1]) - int(match[2])
-    return 1 if re.fullmatch(r"LTM[12]_[12]|[AB]_DMAX", key) else 0
+    return 1 if re.fullmatch(r"LTM[12]_[12]|[AB]_DMAX|CNPIX[12]", key) else 0

@@ -19,6 +19,7 @@ from snis_cli.imagefile.planes import DType, Frame, PlaneLayout, SampleType, Sha
 from snis_cli.imagefile.source import ImageFile, check_length, check_size
 from snis_cli.imagefile.uncompressed import RawArray, scratch_plane
 from snis_cli.imagefile.windows import LazyFrame, bands
+from snis_cli.imagefile.zoom import Zoom
 
 BLOCK = 2880
 
@@ -101,6 +102,16 @@ class FitsFile(ImageFile):
     def axes(self) -> str:
         return cards.axes_in(self._images[0].header, len(self.stack())) if len(self._images) == 1 else "P"
 
+    def unportable(self) -> list[str]:
+        return ["the FITS header"]
+
+    def misfit(self, dtype: DType, zoom: Zoom, rescaled: bool) -> str | None:
+        if zoom and any(cards.has_fixed_size(unit.header) for unit in self._images):
+            return (
+                "its distortion tables cannot follow a change of size; resample it first, as with reproject"
+            )
+        return None
+
 
 def _window(stored: Pixels, coding: Coding, rows: slice, columns: slice) -> Frame:
     return Frame(coding.decode(stored[rows, columns]))
@@ -114,7 +125,8 @@ def _survey(hdu: Any, size: int) -> Unit:
         cards.mended(hdu.header), range(place["hdrLoc"], place["datLoc"] + place["datSpan"]), place["datLoc"]
     )
     compressed = isinstance(hdu, fits.CompImageHDU)
-    if hdu.is_image and not isinstance(hdu, fits.GroupsHDU) and len(hdu.shape) >= 2 and all(hdu.shape):
+    is_picture = hdu.is_image and not isinstance(hdu, fits.GroupsHDU)
+    if is_picture and not cards.is_distortion_table(unit.header) and len(hdu.shape) >= 2 and all(hdu.shape):
         unit = replace(unit, coding=Coding.of(hdu.header), shape=tuple(hdu.shape), compressed=compressed)
         check_size(unit.shape[-2], unit.shape[-1], unit.count)
     # Some writers leave out the padding after the last data.

@@ -12,7 +12,7 @@ from snis_cli.imagefile.faults import no_warnings, reading
 from snis_cli.imagefile.formats.fits import cards
 from snis_cli.imagefile.formats.fits.coding import Coding
 from snis_cli.imagefile.formats.fits.reader import BLOCK, FitsFile
-from snis_cli.imagefile.output import Output
+from snis_cli.imagefile.output import Change, Output
 
 
 def write(output: Output, file: BinaryIO) -> None:
@@ -22,13 +22,13 @@ def write(output: Output, file: BinaryIO) -> None:
         return
     for unit in original.units:
         if unit.coding is None:
+            if output.changes & (Change.UNITS | Change.SIZE) and unit.header.get("TFIELDS"):
+                output.warnings.append("its tables are copied unread, and may state the old units or pixels")
             _copy(original, unit.extent, file)
             continue
         coding = Coding.holding(output.layouts[0].sample.dtype) if output.retyped else unit.coding
         header = unit.header.copy()
-        # Checksums and extremes describe the old pixels.
-        for stale in ("CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX"):
-            header.remove(stale, ignore_missing=True, remove_all=True)
+        output.drop(cards.remove_false(header, output.changes))
         with no_warnings():
             if unit.compressed:
                 header = _as_extension(header)

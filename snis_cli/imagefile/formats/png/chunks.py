@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import BinaryIO
 
-from snis_cli.imagefile.metadata import EXIF_PREFIX, Metadata
+from snis_cli.imagefile.metadata import EXIF_PREFIX, Metadata, cicp_of
 from snis_cli.imagefile.source import check_length
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
@@ -83,7 +83,9 @@ def metadata_in(chunks: list[Chunk]) -> Metadata:
         if in_metres and across and down:
             dpi = (across / _INCHES_PER_METRE, down / _INCHES_PER_METRE)
     profile = find(chunks, b"iCCP")
+    codes = find(chunks, b"cICP") or b""
     return Metadata(
+        cicp=cicp_of(codes[0], codes[1]) if len(codes) == 4 else None,
         dpi=dpi,
         icc=profile and _inflate(profile.partition(b"\0")[2][1:]),
         exif=exif_in(chunks),
@@ -95,6 +97,8 @@ def metadata_in(chunks: list[Chunk]) -> Metadata:
 def chunks_for(metadata: Metadata) -> Iterator[Chunk]:
     if metadata.icc:
         yield Chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(metadata.icc))
+    if metadata.cicp:
+        yield Chunk(b"cICP", bytes([*metadata.cicp, 0, 1]))
     if metadata.dpi:
         across, down = (min(round(dots * _INCHES_PER_METRE), 2**31 - 1) for dots in metadata.dpi)
         yield Chunk(b"pHYs", struct.pack(">IIB", across, down, 1))

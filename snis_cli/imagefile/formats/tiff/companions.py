@@ -12,8 +12,8 @@ from snis_cli.imagefile.output import Output
 
 def copy_companions(source: Path, output: Output) -> None:
     """Each file of a set writes the same companion, so any shard or resumed run leaves one."""
-    if source.stem != output.final.stem:
-        return  # Under another name the file has left its set.
+    if source.stem != output.final.stem or output.layouts[0].bilevel:
+        return  # Under another name, or as a fax, the file has left its set.
     for path in _companions_in(source.parent, source.parent.stat().st_mtime_ns):
         xml, target = path.read_bytes(), output.final.with_name(path.name)
         if source.name not in ome.file_names(xml) or (target.exists() and target.samefile(path)):

@@ -10,12 +10,15 @@ import numpy as np
 
 from snis_cli.imagefile import ome
 from snis_cli.imagefile.formats.tiff.reader import TiffFile
-from snis_cli.imagefile.output import Output
+from snis_cli.imagefile.formats.tiff.truth import states_old_values
+from snis_cli.imagefile.output import Change, Output
 from snis_cli.imagefile.windows import bands
 
 
 def can_overwrite(output: Output, original: TiffFile) -> bool:
-    if output.retyped or output.zoom or any(run.start is None for run in original.runs):
+    if output.changes != Change.VALUES or any(run.start is None for run in original.runs):
+        return False
+    if output.layouts[0].bilevel or states_old_values(original.page(0)):
         return False
     if not original.tiff.is_ome:
         return True

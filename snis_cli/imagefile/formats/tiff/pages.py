@@ -70,6 +70,7 @@ class PageKind:
             alpha=alpha_index is not None,
             cmyk=model is Model.CMYK,
             orientation=known_orientation(page.tags.valueof(ORIENTATION)),
+            bilevel=(bits, samples, page.imagedepth) == (1, 1, 1) and model in (Model.GREY, Model.INVERTED),
         )
         return cls(model, first, samples, alpha_index, page.imagedepth, bits, page.planarconfig == 2)
 

@@ -20,6 +20,7 @@ from snis_cli.arrays import Array, Pixels
 from snis_cli.imagefile import ome
 from snis_cli.imagefile.faults import UnsupportedError, reading
 from snis_cli.imagefile.formats.tiff import instruments, segments
+from snis_cli.imagefile.formats.tiff.geometry import GEO_TAGS
 from snis_cli.imagefile.formats.tiff.pages import Model, PageKind, palette_of
 from snis_cli.imagefile.formats.tiff.tags import PHOTOSHOP_LAYERS, metadata_of
 from snis_cli.imagefile.metadata import Metadata
@@ -30,6 +31,7 @@ from snis_cli.imagefile.windows import LazyFrame, moved
 from snis_cli.imagefile.zoom import Zoom
 
 _PAGE_NUMBER = 297
+_LOSSY = (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.JPEG_LOSSY)
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,7 @@ class TiffFile(ImageFile):
             check_size(1, 1, sum(len(planes[run.kind]) * run.count for run in self.runs))
             super().__init__(path, [layout for run in self.runs for layout in planes[run.kind] * run.count])
             self.mosaic = instruments.mosaic_of(self.page(0), self.layouts[0])
+            self.lossy = self.page(0).compression in _LOSSY
             self.nodata = instruments.nodata_of(self.page(0), self.layouts[0])
             self._opened = opened.pop_all()
 
@@ -185,11 +188,25 @@ class TiffFile(ImageFile):
         # Frames that were appended one by one are a series each.
         return [(count, "P" if outer or self.tiff.is_ome else unnamed)]
 
-    def misfit(self, dtype: DType, zoom: Zoom) -> str | None:
+    def unportable(self) -> list[str]:
+        with self.lock:
+            page = self.page(0)
+            own = {
+                "OME-XML": page.is_ome,
+                "ImageJ's metadata": page.is_imagej,
+                "georeferencing": any(code in page.tags for code in GEO_TAGS),
+                "the no-data value": self.nodata is not None,
+                "the colour filter's pattern": self.mosaic,
+                "DNG's tags": page.is_dng,
+            }
+        return [name for name, present in own.items() if present]
+
+    def misfit(self, dtype: DType, zoom: Zoom, rescaled: bool) -> str | None:
         if self.tiff.is_ome and dtype != self.dtype and dtype.name not in ome.TYPES:
             return f"OME-TIFF cannot hold {dtype.name} samples; use --dtype float32"
-        if self.tiff.is_dng and zoom:
-            return "a DNG cannot change its size; convert it to a plain TIFF, as with darktable"
+        if self.tiff.is_dng and (zoom or rescaled or dtype != self.dtype):
+            changed = "size" if zoom else "units or sample type"
+            return f"a DNG cannot change its {changed}; convert it to a plain TIFF, as with darktable"
         return None
 
 

@@ -19,11 +19,15 @@ DESCRIPTION, COLOUR_MAP, XMP, ICC, PHOTOSHOP_LAYERS = 270, 320, 700, 34675, 3772
 # Tags on how the pixels are stored; the writer sets its own.
 _STORAGE = {256, 257, 258, 259, 262, 266, 273, 277, 278, 279, 284, 288, 289, 292, 293, 317, 322, 323, 324}
 _STORAGE |= {325, 338, 339, 347, *range(512, 522), 529, 530, 531, 532, 32995, 32996, 32997, 32998, 50674}
-_RESOLUTION = {282, 283, 296}
+WRITTEN_ANEW = _STORAGE | {282, 283, 296}  # With the resolution.
 # Tags that hold positions in the old file, or (Photoshop's layers) a second copy of the old pixels.
 _POINTERS = {330, 400, 33628, 33629, 33630, 33631, 34412, 34665, 34853, 40965, PHOTOSHOP_LAYERS}
-# Tags that are true only of the source's sample type and units.
-_RANGES = {280, 281, 290, 291, 301, COLOUR_MAP, 340, 341}
+_IMMOVABLE = {
+    330: "the pyramid levels or previews in sub-directories",
+    33628: "MetaMorph's tags",
+    34412: "Zeiss LSM's tag",
+    PHOTOSHOP_LAYERS: "Photoshop's layers",
+}
 # The description and ImageJ's binary metadata.
 _ONCE_A_STACK = {DESCRIPTION, 50838, 50839}
 
@@ -34,9 +38,9 @@ def raw_value(tag: TiffTag, file: BinaryIO) -> bytes:
     return file.read(tag.valuebytecount)
 
 
-def carried_tags(page: TiffPage, file: BinaryIO, *, retyped: bool) -> Iterator[Tag]:
-    """The tags of `page` that hold for its copy, in the page's byte order."""
-    dropped = _STORAGE | _RESOLUTION | _POINTERS | (_RANGES if retyped else set())
+def carried_tags(page: TiffPage, file: BinaryIO) -> Iterator[Tag]:
+    """The tags of `page` that can move to another file, in the page's byte order."""
+    dropped = WRITTEN_ANEW | _POINTERS
     for tag in page.tags:
         if tag.code not in dropped and tag.dtype not in (DATATYPE.IFD, DATATYPE.IFD8) and tag.count:
             value: Any = raw_value(tag, file)
@@ -48,6 +52,11 @@ def carried_tags(page: TiffPage, file: BinaryIO, *, retyped: bool) -> Iterator[T
                     int.from_bytes(value[at : at + 4], order, signed=signed) for at in range(0, len(value), 4)
                 ]
             yield (tag.code, int(tag.dtype), tag.count, value, tag.code in _ONCE_A_STACK)
+
+
+def immovable(page: TiffPage) -> list[str]:
+    """The names of what a page loses when it is written anew."""
+    return [name for code, name in _IMMOVABLE.items() if code in page.tags]
 
 
 def resolution_of(page: TiffPage, zoom: Zoom = SAME_SIZE) -> dict[str, Any]:

@@ -3,26 +3,26 @@
 import itertools
 import json
 import math
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
-from tifffile import COMPRESSION, DATATYPE, EXTRASAMPLE, PHOTOMETRIC, PREDICTOR, TIFF, TiffPage, TiffWriter
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PREDICTOR, TIFF, TiffPage, TiffWriter
 
 from snis_cli.arrays import Array
-from snis_cli.imagefile import ome
 from snis_cli.imagefile.faults import reading
-from snis_cli.imagefile.formats.tiff import exif, geometry, tags
+from snis_cli.imagefile.formats.fax import group_4
+from snis_cli.imagefile.formats.tiff import amend, exif, tags
 from snis_cli.imagefile.formats.tiff.companions import copy_companions
 from snis_cli.imagefile.formats.tiff.overwrite import can_overwrite, overwrite
-from snis_cli.imagefile.formats.tiff.pages import Model, PageKind
+from snis_cli.imagefile.formats.tiff.pages import Model
 from snis_cli.imagefile.formats.tiff.reader import PageRun, TiffFile, is_whole_series
+from snis_cli.imagefile.formats.tiff.truth import true_tags
 from snis_cli.imagefile.output import Output
 from snis_cli.imagefile.planes import PlaneLayout, SampleType
 from snis_cli.imagefile.source import flat_stack
-from snis_cli.imagefile.windows import bands, spans
+from snis_cli.imagefile.windows import LazyFrame, bands, spans
 from snis_cli.imagefile.zoom import Zoom
 
 _LOSSLESS = (
@@ -39,6 +39,7 @@ _CLASSIC_BYTES = 2**32 - 2**26
 _WORST_GROWTH = 1.5
 _TAG_BYTES_PER_PLANE = 512
 _STRIP_BYTES = 2**18  # As tifffile would choose.
+_FAX_STRIP_PIXELS = 2**26  # A page in one strip can go into a PDF as it is.
 
 
 def write(output: Output, file: BinaryIO) -> None:
@@ -54,6 +55,7 @@ def write(output: Output, file: BinaryIO) -> None:
         big = size > _CLASSIC_BYTES
         with TiffWriter(file, bigtiff=big, ome=False) as writer:
             _write_new(writer, output, [*texts, *exif.placeholders(directories, big)])
+        faxes = [number for number, layout in enumerate(output.layouts) if layout.bilevel]
     else:
         growth = 1 if original.page(0).compression == COMPRESSION.NONE else _WORST_GROWTH
         big = original.tiff.is_bigtiff or size * growth > _CLASSIC_BYTES
@@ -62,7 +64,13 @@ def write(output: Output, file: BinaryIO) -> None:
         if one_page:
             big, directories = False, {}
         with TiffWriter(file, bigtiff=big, byteorder=original.tiff.byteorder, ome=False) as writer:
-            _write_copy(writer, output, original, [*exif.placeholders(directories, big)], one_page)
+            faxes, unlike = _write_copy(
+                writer, output, original, [*exif.placeholders(directories, big)], one_page
+            )
+        if unlike:
+            amend.retag(file, unlike, lambda index: _true_tags(*unlike[index], output, original))
+    if faxes:
+        amend.declare_fax(file, faxes)
     exif.append_directories(file, directories)
 
 
@@ -80,6 +88,11 @@ def _write_new(writer: TiffWriter, output: Output, extra: list[tags.Tag]) -> Non
         extra.append((tags.DESCRIPTION, 2, None, metadata.comment, True))
     for layout, run in itertools.groupby(output.layouts):
         count = sum(1 for _ in run)
+        if layout.bilevel:
+            for frame in itertools.islice(output.frames, count):
+                _write_fax(writer, frame, extra, resolution=metadata.dpi)
+                extra = []
+            continue
         stack = output.stack if count == len(output.layouts) else flat_stack(count)
         samples = (3 if layout.colour else 1) + layout.alpha
         writer.write(
@@ -102,6 +115,24 @@ def _write_new(writer: TiffWriter, output: Output, extra: list[tags.Tag]) -> Non
         extra = []
 
 
+def _write_fax(writer: TiffWriter, frame: LazyFrame, extra: list[tags.Tag], **resolution: Any) -> None:
+    """tifffile compresses no page of one bit, so `amend.declare_fax` must follow."""
+    height, width = frame.shape
+    rows = min(max(_FAX_STRIP_PIXELS // width, 1), height)
+    writer.write(
+        (group_4(frame.part(strip).whole().pixels) for strip in spans(height, rows)),
+        shape=frame.shape,
+        dtype=np.uint8,
+        photometric=PHOTOMETRIC.MINISWHITE,
+        compression=COMPRESSION.ADOBE_DEFLATE,
+        rowsperstrip=rows,
+        software=False,
+        metadata=None,
+        extratags=extra,
+        **resolution,
+    )
+
+
 def _is_imagej_stack(original: TiffFile) -> bool:
     """ImageJ finds the planes of an uncompressed stack by arithmetic, so no tags may come between them."""
     return (
@@ -112,54 +143,83 @@ def _is_imagej_stack(original: TiffFile) -> bool:
     )
 
 
-def _joined_runs(original: TiffFile) -> list[PageRun]:
-    """Join the pages whose pixels must lie side by side. tifffile, too, counts on that in its own series."""
+def _joined_runs(original: TiffFile, output: Output) -> list[list[PageRun]]:
+    """Group the pages whose pixels must lie side by side. tifffile, too, counts on that in its own series."""
+    if any(layout.bilevel for layout in output.layouts):
+        return [[run] for run in original.runs]
     first, *others = original.runs
     imagej = _is_imagej_stack(original)
     shaped = original.tiff.is_shaped and original.page(0).compression == COMPRESSION.NONE
-    joined = [first]
+    joined = [[first]]
     for run in others:
-        continues = imagej or (
-            shaped and run.kind == joined[-1].kind and not original.page(run.index).description
-        )
-        if continues:
-            joined[-1] = replace(joined[-1], count=joined[-1].count + run.count)
+        if imagej or (shaped and run.kind == joined[-1][0].kind and not original.page(run.index).description):
+            joined[-1].append(run)
         else:
-            joined.append(run)
+            joined.append([run])
     return joined
 
 
 def _write_copy(
     writer: TiffWriter, output: Output, original: TiffFile, extra: list[tags.Tag], one_page: bool
-) -> None:
+) -> tuple[list[int], dict[int, tuple[PageRun, PlaneLayout]]]:
+    """Gives the numbers of the fax pages, and the source of each page that got another page's tags."""
     with reading(original.path, original.format):
-        runs = _joined_runs(original)
-    done = 0
-    for run in runs:
+        groups = _joined_runs(original, output)
+    planes, pages, faxes, unlike = 0, 0, list[int](), {}
+    for first, *joined in groups:
+        run = replace(first, count=first.count + sum(each.count for each in joined))
         if run.kind.model is Model.MASK:
             with reading(original.path, original.format):
                 mask = original.page(run.index)
                 bits = output.zoom.resize(mask.asarray())
             writer.write(bits, photometric=PHOTOMETRIC.MASK, subfiletype=mask.subfiletype, metadata=None)
+            pages += 1
             continue
-        sample = output.layouts[done].sample
-        done += len(run.kind.layouts()) * run.count
+        layout, count = output.layouts[planes], len(run.kind.layouts()) * run.count
+        planes += count
+        carried = _true_tags(run, layout, output, original)
         with reading(original.path, original.format), original.lock:
             page = original.page(run.index)
-            options = _storage(page, run, sample, output.zoom) | tags.resolution_of(page, output.zoom)
-            carried = _page_tags(page, run.kind, output, original, sample)
-            if run.index == 0 and (original.tiff.is_lsm or original.tiff.is_stk) and len(output.layouts) > 1:
+            resolution = tags.resolution_of(page, output.zoom)
+            options = _storage(page, run, layout.sample, output.zoom, dng=original.tiff.is_dng)
+            output.drop(tags.immovable(page), "it cannot follow the pixels to a new place in the file")
+        if layout.bilevel:
+            for frame in itertools.islice(output.frames, count):
+                _write_fax(writer, frame, [*carried, *extra], **resolution)
+                carried, extra = [tag for tag in carried if not tag[-1]], []
+            faxes += range(pages, pages + count)
+            pages += count
+            continue
+        if run.index == 0 and (original.tiff.is_lsm or original.tiff.is_stk) and len(output.layouts) > 1:
+            with reading(original.path, original.format), original.lock:
                 carried.insert(0, _axes_description(original, output.zoom))
         truncate = run.count > 1 and (one_page or is_whole_series(page))
         writer.write(
-            _segments(output, run, sample, options, original.tiff.byteorder),
+            _segments(output, run, layout.sample, options, original.tiff.byteorder),
             **options,
+            **resolution,
             software=False,
             metadata=None,
             extratags=[*carried, *extra],
             truncate=truncate,
         )
+        repeated = [tag for tag in carried if not tag[-1]]
+        for number, each in enumerate(joined, pages + first.count):
+            # ImageJ's own later pages have no tags, and lose nothing by getting the first one's.
+            if _true_tags(each, layout, output, original) in (repeated, []):
+                continue
+            if truncate:
+                output.drop(["the tags of later pages"], "ImageJ's form for large stacks has one page")
+            else:
+                unlike[number] = (each, layout)
+        pages += 1 if truncate else run.count
         extra = []
+    return faxes, unlike
+
+
+def _true_tags(run: PageRun, layout: PlaneLayout, output: Output, original: TiffFile) -> list[tags.Tag]:
+    with reading(original.path, original.format), original.lock:
+        return true_tags(original.page(run.index), run.kind, layout, output, original)
 
 
 def _axes_description(original: TiffFile, zoom: Zoom) -> tags.Tag:
@@ -209,7 +269,7 @@ def _packed(strip: Array, bits: int) -> bytes:
     return np.packbits(np.unpackbits(octets, axis=-1)[..., -bits:].reshape(len(strip), -1), axis=1).tobytes()
 
 
-def _storage(page: TiffPage, run: PageRun, sample: SampleType, zoom: Zoom) -> dict[str, Any]:
+def _storage(page: TiffPage, run: PageRun, sample: SampleType, zoom: Zoom, *, dng: bool) -> dict[str, Any]:
     """Arguments that store the result as `page` was stored, as far as that loses nothing."""
     kind = run.kind
     photometric = PHOTOMETRIC.RGB if kind.first.colour else PHOTOMETRIC.MINISBLACK
@@ -219,8 +279,8 @@ def _storage(page: TiffPage, run: PageRun, sample: SampleType, zoom: Zoom) -> di
         photometric = PHOTOMETRIC.MINISWHITE
     elif kind.model is Model.GREY and page.photometric == PHOTOMETRIC.PALETTE and sample == kind.first.sample:
         photometric = PHOTOMETRIC.PALETTE
-    elif page.photometric == PHOTOMETRIC.CFA and run.count == 1:
-        photometric = PHOTOMETRIC.CFA
+    elif page.photometric in (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW) and run.count == 1:
+        photometric = PHOTOMETRIC(page.photometric)
 
     leading = 4 if kind.first.cmyk else 3 if kind.first.colour else 1
     extras = len(kind.further) + kind.first.alpha
@@ -228,15 +288,18 @@ def _storage(page: TiffPage, run: PageRun, sample: SampleType, zoom: Zoom) -> di
     if extras == 1 and kind.first.alpha and not page.extrasamples:
         meanings = [EXTRASAMPLE.UNASSALPHA]
     samples = leading + extras
+    if photometric == PHOTOMETRIC.LINEAR_RAW:
+        meanings = []
     planar = None if samples == 1 else "separate" if kind.planar else "contig"
     shape = [*[kind.depth] * (kind.depth > 1), *zoom.shape(kind.first.shape[:2])]
     if planar:
         shape.insert(0 if planar == "separate" else len(shape), samples)
 
-    bits = int(sample.white or 0).bit_length() if sample != SampleType.of(sample.dtype) else None
+    bits = sample.bits if sample != SampleType.of(sample.dtype) else None
     compression = page.compression if page.compression in _LOSSLESS else COMPRESSION.ADOBE_DEFLATE
-    if bits:
-        compression = COMPRESSION.NONE  # tifffile allows odd depths only without compression.
+    # tifffile allows odd depths only without compression, and DNG allows Deflate only for floats.
+    if bits or (dng and sample.dtype.kind != "f"):
+        compression = COMPRESSION.NONE
     predictable = compression not in (COMPRESSION.NONE, COMPRESSION.PACKBITS) and page.predictor != 1
     tiled = page.is_tiled and kind.depth == 1 and not (page.tilelength % 16 or page.tilewidth % 16 or bits)
     rows = max(1, _STRIP_BYTES // (zoom.side(page.imagewidth) * samples * sample.dtype.itemsize))
@@ -255,27 +318,3 @@ def _storage(page: TiffPage, run: PageRun, sample: SampleType, zoom: Zoom) -> di
         "predictor": predictable and (sample.dtype.kind == "f" or sample.dtype.itemsize < 8),
         "maxworkers": 1,
     }
-
-
-def _page_tags(
-    page: TiffPage, kind: PageKind, output: Output, original: TiffFile, sample: SampleType
-) -> list[tags.Tag]:
-    widened = output.retyped or kind.bits < 8 or kind.model in (Model.PALETTE, Model.RENDERED)
-    carried: list[tags.Tag] = []
-    for code, datatype, count, value, once in tags.carried_tags(page, original.file, retyped=widened):
-        if code == tags.COLOUR_MAP and page.photometric == PHOTOMETRIC.PALETTE:
-            continue
-        if output.zoom and code in geometry.GEO_TAGS and datatype == DATATYPE.DOUBLE:
-            value = geometry.resized_geo_tag(page, code, value, output.zoom)
-        if code == tags.DESCRIPTION and isinstance(value, bytes):
-            if output.zoom:
-                value = geometry.resized_description(value, page, output.zoom)
-            if ome.is_ome(value):
-                value = ome.updated(value, sample.dtype if widened else None, output.zoom)
-                value = ome.renamed(value, original.path, output.final)
-            elif value.startswith(b"ImageJ=") and output.retyped:
-                value = re.sub(rb"(?m)^(min|max)=.*\n", b"", value)  # The display range is in the old units.
-            elif page.is_shaped and b'"shape"' in value and kind.model is Model.PALETTE and kind.first.colour:
-                value = tags.with_colour_axis(value)
-        carried.append((code, datatype, count, value, once))
-    return carried

@@ -27,12 +27,26 @@ class Pyramid:
     levels: tuple[Path, ...]
     axes: str
     labels: bool
+    scales: tuple[tuple[float, ...], ...]  # Of each level. Empty where none is stated.
 
     @classmethod
-    def of(cls, root: Path, group: Path, multiscale: store.Json) -> "Pyramid":
-        levels = tuple(store.inside(root, group / dataset["path"]) for dataset in multiscale["datasets"])
+    def of(cls, root: Path, group: Path, attributes: store.Json, multiscale: store.Json) -> "Pyramid":
+        datasets = multiscale["datasets"]
+        levels = tuple(store.inside(root, group / dataset["path"]) for dataset in datasets)
         axes = "".join(map(_letter, multiscale.get("axes", "tczyx")))
-        return cls(levels, axes, "labels" in group.relative_to(root).parts)
+        labels = "labels" in group.relative_to(root).parts or _is_label_image(group, attributes)
+        first_steps = ((dataset.get("coordinateTransformations") or [{}])[0] for dataset in datasets)
+        return cls(
+            levels, axes, labels, tuple(tuple(map(float, step.get("scale", ()))) for step in first_steps)
+        )
+
+
+def _is_label_image(group: Path, attributes: store.Json) -> bool:
+    if "image-label" in attributes.get("ome", attributes):
+        return True
+    above = group.absolute().parent
+    listing = store.attributes_of(above) if above.name == "labels" else {}
+    return group.name in listing.get("ome", listing).get("labels", ())
 
 
 def _letter(axis: store.Json | str) -> str:
@@ -49,12 +63,19 @@ class ZarrFile(ImageFile):
         present = store.stored_bytes(path, path)
         self.groups = {group: store.attributes_of(group) for group in store.groups_under(path)}
         found = (
-            Pyramid.of(path, group, multiscale)
+            Pyramid.of(path, group, attributes, multiscale)
             for group, attributes in self.groups.items()
             for multiscale in store.multiscales_in(attributes)
         )
-        self.pyramids = list({pyramid.levels[0]: pyramid for pyramid in found}.values())
-        self.images = [pyramid for pyramid in self.pyramids if not pyramid.labels]
+        self.pyramids = list(dict.fromkeys(found))
+        # Several pyramids may start from one array, or from a lower level of another.
+        lower = {level for pyramid in self.pyramids for level in pyramid.levels[1:]}
+        sources = (each for each in self.pyramids if not each.labels and each.levels[0] not in lower)
+        self.images = list({pyramid.levels[0]: pyramid for pyramid in sources}.values())
+        if self.pyramids and all(pyramid.labels for pyramid in self.pyramids):
+            raise UnsupportedError(
+                "a label image holds ids, not intensities; name the image that it belongs to"
+            )
         if not self.images:
             raise UnsupportedError(
                 "not an OME-Zarr image, or an unfinished one; name a folder with multiscales"
@@ -85,6 +106,9 @@ class ZarrFile(ImageFile):
 
     def axes(self) -> str:
         return self.images[0].axes[:-2] if len(self.images) == 1 else super().axes()
+
+    def unportable(self) -> list[str]:
+        return ["OME-Zarr's scales and attributes"] + ["labels"] * any(each.labels for each in self.pyramids)
 
 
 def _frame(array: Any, at: Shape) -> LazyFrame:

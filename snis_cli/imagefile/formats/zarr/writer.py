@@ -19,7 +19,7 @@ from snis_cli.arrays import Area, Array
 from snis_cli.imagefile import ome
 from snis_cli.imagefile.formats.zarr import levels, store
 from snis_cli.imagefile.formats.zarr.reader import ZarrFile
-from snis_cli.imagefile.output import Output
+from snis_cli.imagefile.output import Change, Output
 from snis_cli.imagefile.planes import DType, Shape
 from snis_cli.imagefile.windows import spans
 from snis_cli.imagefile.zoom import Zoom
@@ -67,7 +67,7 @@ class ZarrWriter:
         self._output, self._folder = output, folder.absolute()
         self._arrays: dict[Path, dict[str, Any]] = {}  # The arguments of those that are not there yet.
         self._original = output.original if isinstance(output.original, ZarrFile) else None
-        self._pyramids: list[list[Path]] = []
+        self._lower: dict[Path, tuple[Path, list[float]]] = {}  # The level above each, and their shrinkage.
         self._names = axis_names(output.axes + "C" * output.layouts[0].colour)
         folder.mkdir(exist_ok=True)
         for name in _GROUP_FILES:
@@ -107,11 +107,17 @@ class ZarrWriter:
         places: list[ZarrPlace] = []
         for image in original.images:
             dtype = self._output.layouts[len(places)].sample.dtype
-            for level in image.levels:
-                self._declare_like(level, original.arrays[level], dtype)
-            self._pyramids.append(list(image.levels))
+            self._declare_like(image.levels[0], original.arrays[image.levels[0]], dtype)
             outer = original.arrays[image.levels[0]].shape[:-2]
             places += [ZarrPlace(self._folder / image.levels[0], at) for at in np.ndindex(outer)]
+        pyramids = [pyramid for pyramid in original.pyramids if not pyramid.labels]
+        # From the largest on, so that each level is there before another is made of it.
+        for pyramid in sorted(pyramids, key=lambda each: -math.prod(original.arrays[each.levels[0]].shape)):
+            for at, (above, level) in enumerate(itertools.pairwise(pyramid.levels)):
+                larger, smaller = original.arrays[above], original.arrays[level]
+                factors = levels.shrinkage(larger.shape, smaller.shape, pyramid.scales[at : at + 2])
+                if self._lower.setdefault(level, (above, factors))[0] == above:
+                    self._declare_like(level, smaller, self._arrays[self._folder / above]["dtype"])
         return places
 
     def _declare_new(self) -> list[ZarrPlace]:
@@ -120,8 +126,10 @@ class ZarrWriter:
         lengths = [(*stack, 3)[axis] for axis in order]
         outer = tuple(3 if axis == len(stack) else 1 for axis in order)
         count = 1 + max(0, math.ceil(math.log2(max(layout.shape[:2]) / _SMALLEST_LEVEL)))
-        self._pyramids.append([Path(str(level)) for level in range(count)])
-        for level, path in enumerate(self._pyramids[0]):
+        paths = [Path(str(level)) for level in range(count)]
+        halving = [1.0] * len(order) + [2, 2]
+        self._lower = {level: (above, halving) for above, level in itertools.pairwise(paths)}
+        for level, path in enumerate(paths):
             shape = (*lengths, *(-(-side // 2**level) for side in layout.shape[:2]))
             names = [*(self._names[axis] for axis in order), "y", "x"]
             self._declare(path, shape, layout.sample.dtype, outer, dimension_names=names, zarr_format=3)
@@ -129,20 +137,20 @@ class ZarrWriter:
         return [ZarrPlace(self._folder / "0", tuple(at[axis] for axis in order)) for at in indices]
 
     def finish(self) -> None:
-        for pyramid in self._pyramids:
-            arrays = [self._array(level) for level in pyramid]
-            for larger, smaller in itertools.pairwise(arrays):
-                levels.average_into(smaller, larger)
+        for folder in {place.array for place in self._places}:
+            self._create(folder, _CHUNK)
+        for level, (above, factors) in self._lower.items():
+            levels.average_into(self._array(level), self._array(above), factors)
         for leftover in self._folder.rglob("*.partial"):  # zarr's own, from writers that were killed.
             leftover.unlink(missing_ok=True)
         if self._original:
             self._copy_the_rest(self._original)
         else:
-            store.write_group(self._folder, 3, _new_attributes(self._names, len(self._pyramids[0])))
+            store.write_group(self._folder, 3, _new_attributes(self._names, 1 + len(self._lower)))
 
     def _copy_the_rest(self, original: ZarrFile) -> None:
         output, zoom = self._output, self._output.zoom
-        written = {level for pyramid in self._pyramids for level in pyramid}
+        written = {*self._lower, *(image.levels[0] for image in original.images)}
         for level in set(original.arrays) - written if zoom else ():
             source = original.arrays[level]
             self._declare_like(level, source, source.dtype)
@@ -158,11 +166,15 @@ class ZarrWriter:
                     dtype = output.layouts[0].sample.dtype if output.retyped else None
                     (target / entry.name).write_bytes(ome.updated(entry.read_bytes(), dtype, zoom))
                 elif entry.name not in _GROUP_FILES:
+                    if output.changes & (Change.UNITS | Change.SIZE) and store.is_array(entry):
+                        output.warnings.append("arrays outside its multiscales are copied as they were")
                     _copy(entry, target / entry.name)
             if attributes or any((group / name).is_file() for name in _GROUP_FILES):
                 for name in _GROUP_FILES:
                     (target / name).unlink(missing_ok=True)
-                store.write_group(target, store.version_of(group), _resized(attributes, zoom))
+                store.write_group(
+                    target, store.version_of(group), _rescaled(_resized(attributes, zoom), output)
+                )
 
 
 def _copy(source: Path, target: Path) -> None:
@@ -214,6 +226,15 @@ def _resized(attributes: store.Json, zoom: Zoom) -> store.Json:
                     if "translation" in steps[1]:
                         steps[1]["translation"][axis] -= scale[axis] * zoom.position(0)
     return resized
+
+
+def _rescaled(attributes: store.Json, output: Output) -> store.Json:
+    """A viewer's windows are in the units of the values."""
+    channels = attributes.get("ome", attributes).get("omero", {}).get("channels", [])
+    for channel in channels if output.white is not None else ():
+        if "window" in channel:
+            channel["window"] = {"min": 0, "start": 0, "end": output.white, "max": output.white}
+    return attributes
 
 
 def write(output: Output, folder: Path) -> None:
