@@ -1,4 +1,4 @@
-"""From a grey or colour page to ink and paper: Otsu's threshold on the page divided by its background.
+"""From a grey or colour page to ink and paper: a threshold on the page divided by its background.
 
 Both come from the whole plane, so no pixel depends on the window that asks for it.
 """
@@ -20,6 +20,7 @@ _FIRST_WINDOW, _SMALLEST_WINDOW, _STROKES_A_WINDOW = 31, 15, 5  # Pixels, pixels
 _LIGHTEST_SOLID, _DEEPEST_SHADOW = 0.6, 0.1  # Of the paper's brightness.
 _EDGE_CELLS, _EDGE_STEP = 5, 1.5  # A shadow does not brighten by that factor within so few cells.
 _LEVELS, _BRIGHTEST = 512, 2.0  # The histogram of brightness over background.
+_CORE = 0.4  # The quantile of ink's brightness that stands for a stroke's core.
 # Otsu's method splits blank paper too, into halves 2.7 of their deviations apart.
 _LEAST_SEPARATION, _LEAST_CONTRAST = 3.5, 0.08
 
@@ -76,6 +77,8 @@ def _background(reduced: Array, cell: int) -> Array:
     window = int(np.clip(_STROKES_A_WINDOW * stroke, _SMALLEST_WINDOW, 4 * _FIRST_WINDOW)) // cell
     closed = _closed(reduced, window)
     dark = closed < paper * min((split.ink + split.threshold) / 2, _LIGHTEST_SOLID)
+    printed = dark & (reduced < split.threshold * closed) & (closed - reduced > _DEEPEST_SHADOW * paper)
+    dark &= ~_filtered(printed, 2 * window, np.max)  # What has strokes on it is paper.
     edges = _filtered(closed, _EDGE_CELLS, np.max) > _EDGE_STEP * closed
     solid = _joined(edges | (closed < _DEEPEST_SHADOW * paper), dark)  # Ink too wide for the closing.
     smooth = _filtered(np.where(solid, paper, closed), window // 2, np.mean)
@@ -123,9 +126,11 @@ class _Split:
 
 
 def _split(counts: Array) -> _Split:
-    """Otsu's threshold. Where it only halves the paper's grain, ink is what lies far below that grain."""
-    step = _BRIGHTEST / _LEVELS
-    levels = (np.arange(_LEVELS) + 0.5) * step
+    """Halfway between paper and the cores of strokes. Otsu's own threshold lies higher, and fattens them.
+
+    Where his method only halves the paper's grain, ink is what lies far below that grain.
+    """
+    levels = (np.arange(_LEVELS) + 0.5) * (_BRIGHTEST / _LEVELS)
     weights = counts / counts.sum()
     below, moment, mean = np.cumsum(weights), np.cumsum(weights * levels), float(weights @ levels)
     between = (mean * below - moment) ** 2 / np.maximum(below * (1 - below), 1e-12)
@@ -135,6 +140,7 @@ def _split(counts: Array) -> _Split:
         ink, paper = moment[at] / below[at], (mean - moment[at]) / (1 - below[at])
         grain = math.sqrt(np.average((levels[at + 1 :] - paper) ** 2, weights=weights[at + 1 :]))
         if paper - ink > max(_LEAST_SEPARATION * grain, _LEAST_CONTRAST):
-            return _Split((at + 1) * step, float(ink))
+            core = levels[np.searchsorted(below, _CORE * below[at])]
+            return _Split(float(core + paper) / 2, float(ink))
     deviation = math.sqrt(weights @ (levels - mean) ** 2)
     return _Split(max(mean - max(5 * deviation, 0.25), 0.5), 0.2)

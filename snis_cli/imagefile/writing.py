@@ -41,16 +41,17 @@ def write_like(
     white: float | None = None,
     upscale: int = 1,
     downscale: int = 1,
-) -> None:
+) -> tuple[str, ...]:
     """Write `planes` to `destination` with everything else taken from `source`, which must be open.
 
     `planes` has the order and shapes of `source.planes()`, with the sides times `upscale`, or over
     `downscale` and rounded down. They are only sliced, so they need not be in memory. The extension of
     `final`, the name that the file will get, picks the format. `white` is full scale if the values were
-    rescaled.
+    rescaled. Gives a line for whatever was dropped.
     """
     copy = Copy(source, final, dtype, white, Zoom(upscale, downscale), compact=False)
     write(copy.output(planes), destination)
+    return copy.warnings
 
 
 def write_planes(

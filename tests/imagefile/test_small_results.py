@@ -41,7 +41,7 @@ def paper_in(page, white=255):
 def test_the_threshold_is_as_good_as_otsus_on_the_flat_page(shadow):
     page = scanned(marks := ink())
     ours = paper_in(page * np.linspace(1, shadow, page.shape[1]))
-    assert (ours == marks).sum() <= 1.05 * ((page > threshold_otsu(page)) == marks).sum()
+    assert (ours == marks).sum() <= ((page > threshold_otsu(page)) == marks).sum()
 
 
 def test_blank_paper_stays_white_and_a_wide_bar_black():
