@@ -35,6 +35,8 @@ FARTHEST = 1e15
 LOOKS = (0.25, 1e6)
 # As a share of the range: speckle on a darker example counts as if it were this bright.
 DARKEST = 1e-3
+# Noise this faint, as a share of the range, is left alone: float32 cannot weigh it.
+FAINTEST = 3e-4
 
 
 @dataclass(frozen=True)
@@ -197,6 +199,11 @@ class Noise(Likelihood):
     @property
     def counts_photons(self) -> bool:
         return self.implied_kind.startswith("poisson")
+
+    @property
+    def is_weighable(self) -> bool:
+        """Whether a normalised noise is strong enough to be removed."""
+        return float(self.variance(np.array(1.0))) > FAINTEST**2
 
     def variance(self, clean: Floats) -> Floats:
         """At these clean values, in the average channel and place."""

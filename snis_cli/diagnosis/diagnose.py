@@ -65,11 +65,13 @@ def diagnose(image: Array, known: Bools, index: Index, given: Damage) -> Damage:
     # measured, as those are that the noise follows; and a camera clips before it smooths, leaving no pile.
     follows_level = noise.counts_photons or noise.looks or (noise.curve and len(noise.curve[0]) > 1)
     kept = background is None and (follows_level or noise.spectrum)
-    ends, generic = clipped_ends(values), index is builtin_index()
-    own_range = generic or (noise.looks and not index.patch_sets[0].redundant)
+    # A user's examples set the range, unless the noise is lost in it or only logarithms show the picture.
+    lost = noise.kind != "none" and not (noise.normalised().is_weighable or index.degraded)
+    own_range = index is builtin_index() or lost or (noise.looks and not index.patch_sets[0].redundant)
+    ends = clipped_ends(values)
     return replace(
         damage,
-        working_range=working_range(pixels, seen, noise) if own_range and not given.likelihood else None,
+        working_range=working_range(pixels, seen, noise) if own_range else None,
         saturation=ends[1],
         # Without noise, a constant area is as much of the picture as any other.
         padding=None if noise.kind == "none" else given.padding,

@@ -22,17 +22,10 @@ from snis_cli.restoration.interpolate import Backdrop, halved, smooth_fill
 
 # Values further than this many ranges from black would overflow float32, and are left as they are.
 FARTHEST = 1e3
-# Noise this faint, as a share of the range, is left alone: float32 cannot weigh it.
-FAINTEST = 3e-4
 # A share of white's square. A user's likelihood starts from its nearest `Noise`, which must not be nothing.
 LEAST_VARIANCE = 1e-6
 # Where nothing is known nearby, any value from black to white is as likely.
 UNIFORM_MEAN, UNIFORM_VARIANCE = 0.5, 1 / 12
-
-
-def is_weighable(noise: Noise) -> bool:
-    """Whether a normalised noise is strong enough to be removed."""
-    return float(noise.variance(np.array(1.0))) > FAINTEST**2
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +95,7 @@ class Observation:
 
     @property
     def noisy(self) -> bool:
-        return is_weighable(self.noise)
+        return self.noise.is_weighable
 
     @cached_property
     def filled(self) -> Floats:

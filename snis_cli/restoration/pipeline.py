@@ -25,7 +25,7 @@ from snis_cli.restoration.audit import Audit
 from snis_cli.restoration.blocks import BLOCK, Block, Layer, Window
 from snis_cli.restoration.enlarge import blocks_under, enlarged_block, enlarged_window
 from snis_cli.restoration.interpolate import Backdrop
-from snis_cli.restoration.observation import deliver, is_weighable, observe
+from snis_cli.restoration.observation import deliver, observe
 from snis_cli.restoration.passes.run import run
 from snis_cli.restoration.plan import Plan
 from snis_cli.restoration.planning.choose import choose
@@ -91,7 +91,7 @@ class Prepared:
     @property
     def _why_unchanged(self) -> str:
         estimate, (black, peak) = self.damage.estimate, self.noise.levels
-        noisy = is_weighable(self.damage.working_noise.normalised())
+        noisy = self.damage.working_noise.normalised().is_weighable
         if estimate and self.noise.kind == "none":
             return estimate.why_none
         if estimate and not noisy:

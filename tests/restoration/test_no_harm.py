@@ -145,8 +145,8 @@ def test_a_crowded_field_of_stars_is_no_noise(crowding, width):
     assert gain(as_bytes(noisy(clean, 2)), clean) > -0.3
 
 
-def test_a_noise_that_is_lost_in_the_range_names_the_flags_that_help():
+def test_a_noise_that_is_lost_in_the_given_range_is_removed_all_the_same():
     clean = 21000 + 1.5 * GREY
     image = noisy(clean, 12).round().astype(np.uint16)
-    assert "narrow --black and --peak" in restore(image, None, Noise(peak=65535), jobs=1).warnings[-1]
+    assert gain(image, clean, Noise(peak=65535)) > 3
     assert gain(image, clean, Noise(black=21000, peak=21400)) > 3

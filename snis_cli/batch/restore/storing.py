@@ -53,6 +53,13 @@ class Storing:
         values = mean if self.white is None else (mean - black) * self.factor(noise)
         if self.white is None and self.retyped and (clipped := clipping_warning(values, self.dtype)):
             warnings = (("clipping", f"{clipped}, or add --rescale"),)
+        elif (
+            self.white is not None
+            and self.dtype.kind != "f"
+            and (values > 1.25 * np.iinfo(self.dtype).max).mean() > 0.001
+        ):
+            advice = f"give --peak {float(np.nanmax(mean)):.4g}, or --dtype float32"
+            warnings = (("clipping", f"what lies far above the peak, {peak:g}, is clipped; {advice}"),)
         elif self.white is None and (rounded := rounding_warning(values, self.dtype, (peak - black) or 1.0)):
             warnings = (("rounding", rounded),)
         samples = cast(values, sample, self.final)

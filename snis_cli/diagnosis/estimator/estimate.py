@@ -129,8 +129,9 @@ def _whole_photons(
 ) -> Noise | None:
     """The closed form: if each step between values is one photon, that is the gain."""
     (lowest, highest), step = reading.distinct[[0, -1]].tolist(), reading.step
-    # Any ordinary 8-bit picture is spaced so.
+    # Any 8-bit picture is spaced so, and needs a noise that follows the level as well.
     ordinary = sample_type == np.uint8 and highest >= 128 and given.implied_kind == "auto"
+    ordinary = ordinary and not fitted.counts_photons
     open_to_it = given.implied_kind in ("auto", "poisson") and given.gain is None and given.is_independent
     if ordinary or not (open_to_it and step and {"present", "white"} <= reading.traits):
         return None

@@ -1,0 +1,201 @@
+"""Instruments' pictures: other ranges, speckle, stars, stripes, cut-outs and bars."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pictures import COLOUR, PHOTO, noisy, rms, text_index
+from scipy import ndimage, stats
+from skimage import data
+
+from snis_cli import IndexSettings, Noise, RestoreSettings, build_index, restore
+from snis_cli.batch.jobs.textpage import text_page
+from snis_cli.damage.stabilise import Logarithm
+
+SCENE = data.camera()[90:218, 170:298] * 1.0
+few = settings(max_examples=6, deadline=None, derandomize=True)
+
+
+def restored(image, noise=None, index=None, alpha=None, **flags):
+    return restore(image, index, noise, alpha=alpha, settings=RestoreSettings(**flags), jobs=1)
+
+
+@few
+@given(st.floats(-3, 4), st.floats(-3, 60))
+def test_scaling_and_shifting_the_levels_scales_and_shifts_the_result(exponent, ranges):
+    image, scale = noisy(SCENE[:80, :80], 15), 10**exponent
+    plain, moved = (
+        restored(image).image,
+        restored((image + 255 * ranges) * scale).image / scale - 255 * ranges,
+    )
+    assert rms(moved, plain) < 0.12 * 15
+    assert rms(moved, SCENE[:80, :80]) == pytest.approx(rms(plain, SCENE[:80, :80]), rel=0.025)
+
+
+@few
+@given(st.sampled_from([0.2, 1, 7, 200]), st.sampled_from([0, 100, 9000]), st.booleans())
+def test_the_sample_type_does_not_matter(scale, offset, photons):
+    clean = (20 + 0.7 * SCENE[:64, :64]) * scale
+    image = (
+        (offset + (np.random.default_rng(0).poisson(clean) if photons else noisy(clean, 8 * scale)))
+        .round()
+        .clip(0)
+    )
+    types = [np.min_scalar_type(int(image.max())), np.uint16, np.int32, np.float32]
+    first, *others = (restored(image.astype(each)) for each in types)
+    for other in others:
+        assert (other.noise, other.plan) == (first.noise, first.plan)
+        np.testing.assert_allclose(other.image, first.image, rtol=1e-4, atol=0.02 * scale)
+
+
+@pytest.mark.parametrize("warm", [23500, 60000])
+def test_a_warm_object_sets_no_range_and_keeps_its_value(warm):
+    clean = 21000 + 1.5 * ndimage.gaussian_filter(SCENE, 1)
+    clean[:20, 30:60] = warm
+    image = noisy(clean, 12).round().astype(np.uint16)
+    result, told = restored(image).image, restored(image, Noise(sigma=12, black=21000, peak=21400)).image
+    assert rms(result[24:], clean[24:]) < 1.03 * rms(told[24:], clean[24:])
+    assert abs(result[:20, 30:60].mean() - warm) < 2
+    assert rms(result[:20, 30:60], warm) < 12
+
+
+def test_examples_of_the_same_narrow_range_do_not_leave_a_frame_untouched():
+    index = build_index(
+        [(21000 + 1.5 * PHOTO).astype(np.uint16)], IndexSettings(patch_sizes=(8,), clusters=10), jobs=1
+    )
+    clean = 21000 + 1.5 * SCENE
+    assert rms(restored(noisy(clean, 12).astype(np.uint16), index=index).image, clean) < 8
+
+
+@pytest.mark.parametrize("looks", [0.7, 1, 4, 50])
+def test_speckle_is_a_gamma_law_with_the_variance_and_likelihood_of_one(looks):
+    noise, clean = Noise(looks=looks, offset=2, peak=255, black=0), np.full((200, 200), 52.0)
+    drawn = noise.simulate(clean, np.random.default_rng(0))
+    law = stats.gamma(looks, loc=2, scale=50 / looks)
+    assert stats.kstest(drawn.ravel(), law.cdf).pvalue > 0.001
+    assert noise.variance(clean)[0, 0] == pytest.approx(law.var())
+    levels, seen = np.array([10.0, 52.0, 200.0]), np.array(40.0)
+    ours = noise.statistics(seen)[0] * noise.parameters(levels)[0] + noise.bias(levels)
+    assert np.diff(ours) == pytest.approx(np.diff(stats.gamma.logpdf(seen, looks, 2, (levels - 2) / looks)))
+    logarithm = Logarithm(Noise(looks=looks, black=5, peak=255).normalised())
+    logs = logarithm.observed((drawn - 2 - 5) / 250)
+    assert logs.std() == pytest.approx(logarithm.sigma, rel=0.08)
+    assert 250 * logarithm.inverse(logs.mean()) + 5 == pytest.approx(50, rel=0.03)
+
+
+@pytest.mark.parametrize("looks", [1, 4, 16])
+def test_speckle_is_found_and_keeps_means_and_reflectors(looks):
+    clean = 0.3 * (SCENE / 255) ** 2 + 0.005
+    clean[20:22, 10::30] = 100
+    image = Noise(looks=looks).simulate(clean, np.random.default_rng(0))
+    result, rest = restored(image), np.s_[32:]
+    assert result.noise.kind == "speckle"
+    assert result.noise.looks == pytest.approx(looks, rel=0.15)
+    assert rms(result.image[rest], clean[rest]) < 0.55 * rms(image[rest], clean[rest])
+    for region in (np.s_[32:80], np.s_[80:], np.s_[32:, 64:]):
+        assert result.image[region].mean() == pytest.approx(image[region].mean(), rel=0.02)
+    assert result.image[clean == 100].sum() == pytest.approx(image[clean == 100].sum(), rel=0.01)
+    np.testing.assert_array_equal(restored(image, result.noise).image, result.image)
+
+
+def test_a_lamp_and_fireflies_cost_the_rest_of_a_render_nothing():
+    clean = 0.8 * (SCENE / 255) ** 2.2 + 0.01
+    image = Noise(looks=16).simulate(clean, np.random.default_rng(0))
+    lit, flies = image.copy(), np.s_[40::20, 7::20]
+    lit[4:16, 20:44], lit[flies] = 300, 80
+    alone, result = restored(image).image, restored(lit, despeckle=True).image
+    assert rms(result[24:], clean[24:]) < 1.06 * rms(alone[24:], clean[24:])
+    assert result[4:16, 20:44].mean() == pytest.approx(300, rel=0.05)
+
+
+def test_photons_over_an_offset_are_not_speckle():
+    image = 100 + 4 * np.random.default_rng(0).poisson(SCENE / 4) + noisy(0 * SCENE, 3)
+    assert restored(image).noise.counts_photons
+
+
+def test_stars_keep_their_flux_and_get_no_moats():
+    points, places = np.zeros((96, 96)), np.s_[16::32, 16::32]
+    points[places] = np.geomspace(3e4, 5e6, 9).reshape(3, 3)
+    clean = 800 + ndimage.gaussian_filter(points, 1)
+    image = (
+        np.random.default_rng(0).poisson(ndimage.gaussian_filter(clean, 1.4)).clip(0, 65535).astype(np.uint16)
+    )
+    result = restored(image, blur=1.4)
+    fluxes = ndimage.uniform_filter(result.image - 800.0, 15)[places] * 15**2 / points[places]
+    saturated = image[places] == 65535
+    assert fluxes[~saturated] == pytest.approx(1, abs=0.03)
+    assert saturated.any()
+    assert fluxes[saturated] == pytest.approx(1, abs=0.1)
+    assert result.image.min() > 800 - 3 * 800**0.5
+    assert rms(result.image.clip(0, 65535), clean.clip(0, 65535)) < 0.25 * rms(image, clean.clip(0, 65535))
+
+
+@pytest.mark.parametrize("shape", [(1, 128), (128, 1)])
+def test_stripes_draw_a_hint_and_go_when_asked(shape):
+    plain = noisy(SCENE, 6)
+    image = plain + noisy(np.zeros(shape), 7, seed=5)
+    kept, result = restored(image), restored(image, destripe=True)
+    assert any("--destripe" in warning for warning in kept.warnings)
+    assert not result.warnings
+    assert rms(result.image, SCENE) < 0.7 * rms(kept.image, SCENE)
+    assert restored(plain, destripe=True).warnings == ("--destripe found no offsets of rows or columns",)
+
+
+def test_a_ruled_page_has_no_stripes():
+    page = text_page(3, (128, 128)) * 1.0
+    page[::16], page[:, 20] = 120, 60
+    assert not any("--destripe" in warning for warning in restored(noisy(page, 8)).warnings)
+
+
+def test_each_plane_of_a_stack_loses_its_own_stripes():
+    clean = np.stack([ndimage.gaussian_filter(SCENE[:64, :64], 2)] * 5)
+    image = noisy(clean, 5) + noisy(np.zeros((5, 64, 1)), 8, seed=5)
+    result = restore(image, None, Noise(sigma=5), axes="TYX", settings=RestoreSettings(destripe=True), jobs=1)
+    assert max(map(rms, result.image, clean)) < 4
+
+
+def test_transparent_pixels_are_no_evidence_and_stay():
+    inside = np.hypot(*(np.indices((64, 64)) - 32)) < 24
+    image = noisy(COLOUR, 12).round().clip(0, 255)
+    one, other = (np.where(inside[..., None], image, under) for under in (image[32, 32], 255 - image))
+    results = [restored(each, alpha=inside).image for each in (one, other)]
+    np.testing.assert_array_equal(results[0][inside], results[1][inside])
+    np.testing.assert_array_equal(results[1][~inside], other[~inside])
+    assert rms(results[0][inside], COLOUR[inside]) < 8
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_bars_are_as_if_cropped(axis):
+    picture = noisy(SCENE, 10).round()
+    framed = noisy(np.full((208, 128), 16), 0.6, seed=3).round()
+    framed[40:-40] = picture
+    result = restored(framed.swapaxes(0, axis)).image.swapaxes(0, axis)[40:-40]
+    assert rms(result[2:-2], SCENE[2:-2]) < 1.03 * rms(restored(picture).image[2:-2], SCENE[2:-2])
+
+
+def test_a_skewed_page_on_a_black_bed_is_as_if_cropped():
+    page, middle = text_page(30, (192, 192)) * 1.0, np.s_[52:-52, 52:-52]
+    on_page = ndimage.rotate(np.pad(np.ones((120, 120)), 36), 8, reshape=False, order=0) > 0
+    image = noisy(np.where(on_page, page, 20), 15)
+    result, cropped = restored(image, index=text_index()), restored(image[middle], index=text_index())
+    assert result.plan["examples"]["source"] == "index"
+    assert rms(result.image[middle], page[middle]) < 1.08 * rms(cropped.image, page[middle])
+
+
+def cells(seed):
+    blobs = ndimage.gaussian_filter(np.random.default_rng(seed).random((64, 64)) < 0.006, 3, output=float)
+    return 0.08 + np.tanh(3 * blobs / blobs.max())
+
+
+@pytest.mark.parametrize(("offset", "light"), [(100, 25), (100, 70), (100, 400), (1000, 100)])
+def test_a_short_exposure_gets_the_levels_of_the_long_one(offset, light):
+    long = [(offset + 2500 * cells(seed)).astype(np.uint16) for seed in range(6)]
+    camera, rng = Noise(gain=4, sigma=3, offset=offset), np.random.default_rng(0)
+    short = [
+        camera.simulate(offset + light * cells(seed), rng).round().astype(np.uint16) for seed in range(6)
+    ]
+    index = build_index(long[1:], IndexSettings(clusters=20), damaged=short[1:], jobs=1)
+    result = restored(short[0], index=index)
+    assert result.plan["examples"]["source"] == "index"
+    smoothed = offset + (ndimage.gaussian_filter(short[0] * 1.0, 1) - offset) * 2500 / light
+    assert rms(result.image, long[0]) < 1.05 * rms(smoothed, long[0])
