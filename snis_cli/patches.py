@@ -22,7 +22,12 @@ def grid(length: int, size: int, stride: int) -> Ints:
 
 
 def lattice(
-    rows: range, columns: range, shape: tuple[int, ...], size: int, spacing: int
+    rows: range,
+    columns: range,
+    shape: tuple[int, ...],
+    size: int,
+    spacing: int,
+    origin: tuple[int, int] = (0, 0),
 ) -> tuple[Ints, Ints]:
     """Rows and columns of the patches that start in a tile, one to every `spacing` pixels.
 
@@ -36,7 +41,9 @@ def lattice(
         return np.arange(starts.start or 1 - size, starts.stop if starts.stop <= last else length)
 
     down, across = reach(rows, shape[0]), reach(columns, shape[1])
-    i, j = np.nonzero((down * _stagger(spacing) % spacing)[:, None] == across % spacing)
+    i, j = np.nonzero(
+        ((down + origin[0]) * _stagger(spacing) % spacing)[:, None] == (across + origin[1]) % spacing
+    )
     inside = down[i].clip(0, shape[0] - size) * shape[1] + across[j].clip(0, shape[1] - size)
     inside.sort()
     return np.divmod(inside[np.diff(inside, prepend=-1) > 0], shape[1])

@@ -34,9 +34,12 @@ def equal_to(values: Array, value: float) -> Bools:
 
 
 def padded_with(values: Array, value: float) -> Bools:
-    """The constant areas of this value, with their thin corners."""
+    """The constant areas of this value, with their thin corners and edges."""
     equal = equal_to(values, value)
-    return equal & dilated(opened(equal, PADDING_SIDE), 3 * PADDING_SIDE)
+    solid = equal & dilated(opened(equal, PADDING_SIDE), 3 * PADDING_SIDE)
+    if solid.any():
+        solid |= equal.all(axis=-1, keepdims=True) | equal.all(axis=-2, keepdims=True)
+    return solid
 
 
 def standing_out(

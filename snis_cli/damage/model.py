@@ -41,6 +41,8 @@ class Damage:
     """And so are constant areas of this one."""
     despeckle: bool = False
     """Whether lone outliers are faults."""
+    destripe: bool = False
+    """Whether offsets of rows and columns have been removed."""
     illumination: Table | None = None
     """Uneven illumination of a page, as a share of the brightest."""
     channels: tuple[int, ...] = (0,)

@@ -41,7 +41,9 @@ def hints(image: Array, known: Bools, damage: Damage) -> tuple[str, ...]:
     plain = not (damage.despeckle or damage.pattern) and damage.operator.factor == 1
     speckled = plain and looks_speckled(image, known, damage.noise)
     sigma = float(np.sqrt(damage.noise.variance(np.array(np.mean(damage.noise.levels)))))
-    striped = not (mosaic or damage.pattern) and sigma > 0 and looks_striped(image, known, sigma)
+    striped = (
+        not (mosaic or damage.pattern or damage.destripe) and sigma > 0 and looks_striped(image, known, sigma)
+    )
     return (MOSAIC,) * mosaic + (SPECKS,) * speckled + (STRIPES,) * striped
 
 

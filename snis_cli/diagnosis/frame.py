@@ -25,14 +25,14 @@ KNOTS = 17
 
 
 def bounding_box(pixels: Bools) -> Area:
-    """Of those that are set, or else of all. It starts on even lines, which keeps a mosaic's phase."""
+    """Of those that are set, or else of all."""
     lines = (np.flatnonzero(pixels.any(axis=axis) | ~pixels.any()) for axis in (1, 0))
-    rows, columns = (slice(int(each[0]) // 2 * 2, int(each[-1]) + 1) for each in lines)
+    rows, columns = (slice(int(each[0]), int(each[-1]) + 1) for each in lines)
     return rows, columns
 
 
-def picture_area(image: Array, known: Bools) -> Area:
-    """Round the known pixels of (channels, rows, columns), less any bars along its sides."""
+def picture_area(image: Array, known: Bools, period: int) -> Area:
+    """Round the known pixels of (channels, rows, columns), less any bars. It keeps a mosaic's `period`."""
     area = list(bounding_box(np.asarray(known.any(axis=0))))
     for axis in (0, 1):
         some = np.s_[:: (area[1 - axis].stop - area[1 - axis].start) // ALONG + 1]
@@ -40,8 +40,9 @@ def picture_area(image: Array, known: Bools) -> Area:
         if seen.all() and min(lines.shape[1:]) >= 2 * LEAST:
             with np.errstate(over="ignore", invalid="ignore"):
                 before, after = _bars(lines.mean(axis=0, dtype=np.float64))
-            area[axis] = slice(area[axis].start + before + before % 2, area[axis].stop - after)
-    return area[0], area[1]
+            area[axis] = slice(area[axis].start + before, area[axis].stop - after)
+    rows, columns = (slice(span.start // period * period, span.stop) for span in area)
+    return rows, columns
 
 
 def _bars(lines: Floats) -> tuple[int, int]:

@@ -15,7 +15,9 @@ STRIP, LENGTH = 256, 2048
 # Pixels along a line over which its calm is judged; and the rounds of reweighting.
 RUN, ROUNDS = 8, 3
 # Offsets are plain if the two halves of the lines agree on their sign this much more often than not.
-AGREEMENT = 0.45
+AGREEMENT = 0.4
+# And if this share of the steps turn back. Independent offsets give two thirds.
+ALTERNATING = 0.5
 # To be worth a hint, their sigma is also this share of the noise's.
 VISIBLE = 0.2
 FEWEST_LINES = 24
@@ -60,7 +62,7 @@ def looks_striped(image: Array, known: Bools, sigma: float) -> bool:
 
 
 def _steps(lines: Floats, rounds: int = ROUNDS) -> Floats:
-    """(3, lines - 1, channels): from each line to the next; over their whole length, and over each half.
+    """(4, lines - 1, channels): from each line to the next; over their length and each half; its trust.
 
     `lines` is (lines, length, channels), with NaN where nothing is known.
     """
@@ -69,7 +71,7 @@ def _steps(lines: Floats, rounds: int = ROUNDS) -> Floats:
     means, scatter = runs.mean(axis=2), runs.var(axis=2)
     usable = scatter > 0
     if not usable.any():
-        return np.zeros((3, len(steps), steps.shape[2]))
+        return np.zeros((4, len(steps), steps.shape[2]))
     usual = float(np.median(scatter[usable]))
     means, scatter = np.where(usable, means, 0), np.where(usable, scatter, usual)
     # The scatter of a run's neighbours too, which chance does not lower.
@@ -84,15 +86,18 @@ def _steps(lines: Floats, rounds: int = ROUNDS) -> Floats:
     for _ in range(rounds):
         weights = trust / (1 + (means - mean(np.s_[:])[:, None]) ** 2 / (usual / 2)) ** 2
     whole, weights = mean(np.s_[:]), trust
-    return np.stack([whole, mean(np.s_[:half]), mean(np.s_[half:])])
+    return np.stack([whole, mean(np.s_[:half]), mean(np.s_[half:]), trust.mean(axis=1)])
 
 
 def _are_plain(steps: Floats) -> bool:
     """Most lines show the same in both halves, and unlike the next. A picture's edges and rules are few."""
-    first, second = np.sign(np.diff(steps[1:], axis=1))
+    trust = np.minimum(steps[3, 1:], steps[3, :-1])
+    # Lines of print agree too, but not the calm gaps between them.
+    calm = (trust >= np.median(trust)) & (trust > 0)
+    first, second = np.sign(np.diff(steps[1:3], axis=1)) * calm
     agreeing, counted = float(np.sum(first * second)), np.count_nonzero(first * second)
-    alternating = np.mean(steps[0, 1:] * steps[0, :-1] < 0) > 0.4 * counted / first.size
-    return bool(alternating and agreeing > max(AGREEMENT * counted, 4 * np.sqrt(counted)))
+    alternating = np.sum(steps[0, 1:] * steps[0, :-1] < 0, where=calm) > ALTERNATING * counted
+    return bool(alternating and agreeing > max(AGREEMENT * counted, 3.3 * np.sqrt(counted)))
 
 
 def _offsets(steps: Floats) -> Floats:

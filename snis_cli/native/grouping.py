@@ -75,14 +75,16 @@ class Grouping:
         )
 
     def starts(self, anchors: Anchors, shape: tuple[int, ...], origin: Box) -> Ints:
-        """(N, 3): multiples of the stride counted from `-origin`, and the last start along each axis."""
+        """(N, 3): multiples of the stride counted from `-origin`, and the first and last start along each axis."""
         axes = []
         strides = (self.plane_stride, self.stride, self.stride)
-        for span, length, side, stride, offset in zip(
-            anchors, shape, self.patch, strides, origin, strict=True
+        for span, length, side, stride, offset, reach in zip(
+            anchors, shape, self.patch, strides, origin, self.reach, strict=True
         ):
             starts = np.arange(max(span.start, 0), min(span.stop, length - side + 1))
-            axes.append(starts[((starts + offset) % min(stride, side) == 0) | (starts == length - side)])
+            # A tile's area begins a reach before its anchors, so only the image's own first start is 0.
+            ends = ((starts == 0) & (reach > 0)) | (starts == length - side)
+            axes.append(starts[((starts + offset) % min(stride, side) == 0) | ends])
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
 
     def tapers(self) -> list[Floats]:

@@ -69,6 +69,15 @@ def degraded_atlas(index: Index, operator: Operator) -> SampledAtlas:
     return SampledAtlas(atlas.pixels, atlas.low, atlas.step, False, factor)
 
 
+@lru_cache(maxsize=1)
+def pairs_contrast(index: Index) -> float:
+    """Of training pairs' damaged images, over that of an ordinary picture; at most 1."""
+    assert index.degraded is not None
+    corners = index.patch_sets[0].corners
+    values = index.degraded.patches(corners[:: len(corners) // 2000 + 1].astype(np.intp), 2)
+    return float(np.clip(2 * np.ptp(np.quantile(values, [0.005, 0.995])), 1e-3, 1))
+
+
 @lru_cache(maxsize=2)
 def degraded_examples(index: Index, operator: Operator, size: int) -> PatchSet | None:
     """Damaged examples of `size`, whose clean patches have `factor` times that side and the same corners.

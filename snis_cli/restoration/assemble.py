@@ -69,9 +69,11 @@ class Layout:
     centres: bool = False
     """Every pixel comes from the patch that it is nearest the centre of."""
 
-    def starts(self, tile: Tile, shape: tuple[int, ...]) -> tuple[Ints, Ints]:
+    def starts(
+        self, tile: Tile, shape: tuple[int, ...], origin: tuple[int, int] = (0, 0)
+    ) -> tuple[Ints, Ints]:
         if not (self.stride or self.centres):
-            return lattice(*tile, shape, self.size, self.spacing)
+            return lattice(*tile, shape, self.size, self.spacing, origin)
         axes = [grid(length, self.size, self.stride or 1) for length in shape]
         inside = [
             axis[(axis >= span.start) & (axis < span.stop)] for axis, span in zip(axes, tile, strict=True)
@@ -126,6 +128,7 @@ class Planes:
     """Only patches that touch these pixels are estimated."""
     noise_map: Floats | None = None
     """The factor on the noise's standard deviation at each pixel."""
+    origin: tuple[int, int] = (0, 0)
 
 
 def tiles(shape: tuple[int, ...], size: int, side: int) -> Iterator[Tile]:
@@ -152,7 +155,7 @@ def assemble(
     def estimate(tile: Tile) -> tuple[tuple[slice, ...], list[Floats]]:
         area = tuple(slice(span.start, span.stop + size - 1) for span in tile)
         local = planes.observed[area].shape
-        rows, columns = layout.starts(tile, shape)
+        rows, columns = layout.starts(tile, shape, planes.origin)
         rows, columns = rows - tile[0].start, columns - tile[1].start
         corners = rows * local[1] + columns
         if planes.wanted is not None:

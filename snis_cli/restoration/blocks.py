@@ -80,6 +80,7 @@ class Window:
             known=self.known[..., *area],
             places=(self.places[0][area[0]], self.places[1][area[1]]),
             transparent=self.transparent[:, *area],
+            origin=(self.origin[0] + area[0].start, self.origin[1] + area[1].start),
         )
 
 

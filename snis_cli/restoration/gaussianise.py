@@ -57,6 +57,7 @@ class Gaussianised:
     """(rows, columns), a factor on the sigmas."""
     noise: Noise = Noise()  # noqa: RUF009 (frozen)
     outside: Bools | None = None
+    origin: tuple[int, int] = (0, 0)
 
     def undo(self, estimate: Estimate) -> Estimate:
         """An estimate of `planes` as one of the observation."""
@@ -113,5 +114,13 @@ def gaussianised(
     least = stabiliser.one_photon if isinstance(stabiliser, Anscombe) else 0.0
     planes, spikes = lift_spikes(planes, [max(sigma, least) for sigma in sigmas])
     return Gaussianised(
-        planes, sigmas, list(spectra), stabiliser, spikes, observation.noise_map, noise, observation.outside
+        planes,
+        sigmas,
+        list(spectra),
+        stabiliser,
+        spikes,
+        observation.noise_map,
+        noise,
+        observation.outside,
+        observation.origin,
     )

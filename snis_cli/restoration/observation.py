@@ -45,7 +45,7 @@ class Observation:
     backdrop: Floats | None = None
     """(channels, rows, columns), for the insides of holes."""
     origin: tuple[int, int] = (0, 0)
-    """Of the first pixel in the image."""
+    """Of the first pixel in the picture."""
     saturation: float = np.inf
 
     def within(self, area: Area) -> "Observation":
@@ -79,6 +79,7 @@ class Observation:
             np.ones(values.shape, bool),
             noise,
             noise_map=None if self.noise_map is None else halved(self.noise_map),
+            origin=(self.origin[0] // 2, self.origin[1] // 2),
         )
 
     def of_channel(self, channel: int) -> "Observation":
@@ -134,7 +135,13 @@ def _outside(window: Window, damage: Damage) -> Bools:
     return outside
 
 
-def observe(window: Window, damage: Damage, least_side: int, backdrop: Backdrop | None = None) -> Observation:
+def observe(
+    window: Window,
+    damage: Damage,
+    least_side: int,
+    backdrop: Backdrop | None = None,
+    corner: tuple[int, int] = (0, 0),
+) -> Observation:
     """A plane narrower than `least_side` gains missing pixels, so that a patch fits."""
     noise, channels = damage.working_noise, list(damage.channels)
     black, peak = noise.levels
@@ -172,16 +179,19 @@ def observe(window: Window, damage: Damage, least_side: int, backdrop: Backdrop 
     noise = noise.normalised().widened(LEAST_VARIANCE if own else 0)
     if damage.despeckle and noise.looks:
         known &= ~reflectors(np.where(known, values - (noise.offset or 0), np.nan), noise.looks)
-    if damage.despeckle:
+    elif damage.despeckle:
         # A dead pixel's own level says nothing of the noise round it.
         sigmas = np.sqrt(noise.variance(local_mean(values, 3)) + LEAST_VARIANCE) * (
             1 if noise_map is None else noise_map
         )
         known &= ~specks(np.where(known, values, np.nan), sigmas)
     top = np.inf if damage.saturation is None else (damage.saturation - black) / (peak - black) * (1 - 1e-6)
+    down, across = (
+        (at - start) // (2 if damage.pattern else 1) for at, start in zip(window.origin, corner, strict=True)
+    )
     nowhere = outside if outside.any() else None
     return Observation(
-        values, known, noise, own, damage.operator, nowhere, noise_map, under, window.origin, top
+        values, known, noise, own, damage.operator, nowhere, noise_map, under, (down, across), top
     )
 
 

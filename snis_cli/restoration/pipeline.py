@@ -62,6 +62,8 @@ class Prepared:
     backdrop: Backdrop | None = None
     stripes: tuple[Stripes | None, ...] = ()
     """Of each plane, if they were sought."""
+    corner: tuple[int, int] = (0, 0)
+    """Of the picture. Patches and cells are laid out from there, alike in every block."""
 
     def of_planes(self, order: Sequence[int]) -> "Prepared":
         """For these of the planes that `prepare` was given, which counts its own first."""
@@ -121,7 +123,7 @@ class Prepared:
         window, operator = Window.read(planes, masks, block.seen), self.damage.operator
         index = _without(index, self.own_sources)
         with single_threaded_blas():
-            observation = observe(window, self.damage, index.patch_sets[0].size, self.backdrop)
+            observation = observe(window, self.damage, index.patch_sets[0].size, self.backdrop, self.corner)
             estimate = run(self.plan, observation, index, executor)
         only_noise = operator.is_identity and index.degraded is None
         changed = not operator.is_identity or (
@@ -208,7 +210,9 @@ def prepare(
         # Examples that do not fit have misled the search for levels and blur too, but not that for noise.
         given = replace(given, estimate=damage.estimate)
         own_sources, (damage, plan) = (), settle(builtin_index(), given, rejected=True)
-    return Prepared(pixels.shape, damage, plan, own_sources, survey.backdrop() if survey else None, stripes)
+    return Prepared(
+        pixels.shape, damage, plan, own_sources, survey.backdrop() if survey else None, stripes, sample.origin
+    )
 
 
 def _framed(sample: Window, given: Damage) -> tuple[Window, Bools, Damage]:
@@ -217,7 +221,7 @@ def _framed(sample: Window, given: Damage) -> tuple[Window, Bools, Damage]:
     if (opaque := known & ~sample.transparent).any(axis=(1, 2)).all():
         known = opaque
     known, padding = within_picture(image, known, given.nodata)
-    area = picture_area(image, known)
+    area = picture_area(image, known, 2 if given.pattern else 1)
     return sample.within(area), known[:, *area], replace(given, padding=padding)
 
 
@@ -233,7 +237,12 @@ def _without(index: Index, sources: tuple[int, ...]) -> Index:
 def _given(noise: Likelihood | None, settings: RestoreSettings) -> Damage:
     if not isinstance(noise, Likelihood | None):
         raise SettingsError(f"a {type(noise).__name__} is not a noise model; give a Noise or a Likelihood")
-    given = Damage(mosaic=settings.mosaic, nodata=settings.nodata, despeckle=settings.despeckle)
+    given = Damage(
+        mosaic=settings.mosaic,
+        nodata=settings.nodata,
+        despeckle=settings.despeckle,
+        destripe=settings.destripe,
+    )
     if isinstance(noise, Noise):
         return replace(given, noise=noise)
     return (

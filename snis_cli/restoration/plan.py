@@ -17,7 +17,7 @@ from snis_cli.restoration.assemble import Layout
 # With less than this share of its neighbours missing, a pixel is best denoised as if none were.
 FEW_MISSING = 0.08
 # Binned pixels beyond which little informs an estimate.
-BINNED_REACH = 20
+BINNED_REACH = 32
 
 
 # The fields that `--json` prints under another name.
@@ -244,7 +244,7 @@ class Plan:
         """Pixels within which the passes that work on a coarse scale look, if there are any."""
         halvings = max((step.binning for step in self.passes if isinstance(step, Denoise)), default=0)
         cell = max((step.side for step in self.passes if isinstance(step, KeepFlux)), default=0)
-        return max(3 * cell // 2, BINNED_REACH * 2**halvings)
+        return max(2 * cell, BINNED_REACH * 2**halvings)
 
     @property
     def is_audited(self) -> bool:

@@ -123,7 +123,7 @@ def sample_of(pixels: Pixels, mask: Pixels | None, survey: Survey | None = None)
         np.block([[getattr(window, name) for window in row] for row in grid])
         for name in ("values", "known", "transparent")
     )
-    return Window(values, known, (rows, columns), transparent)
+    return Window(values, known, (rows, columns), transparent, (box[0].start, box[1].start))
 
 
 def _box(survey: Survey) -> Area:

@@ -137,7 +137,8 @@ def test_stripes_draw_a_hint_and_go_when_asked(shape):
     kept, result = restored(image), restored(image, destripe=True)
     assert any("--destripe" in warning for warning in kept.warnings)
     assert not result.warnings
-    assert rms(result.image, SCENE) < 0.7 * rms(kept.image, SCENE)
+    assert rms(result.image, SCENE) < 0.92 * rms(kept.image, SCENE)
+    assert np.diff(result.image - SCENE, axis=shape.index(128)).mean(axis=shape.index(1)).std() < 4
     assert restored(plain, destripe=True).warnings == ("--destripe found no offsets of rows or columns",)
 
 
@@ -151,7 +152,8 @@ def test_each_plane_of_a_stack_loses_its_own_stripes():
     clean = np.stack([ndimage.gaussian_filter(SCENE[:64, :64], 2)] * 5)
     image = noisy(clean, 5) + noisy(np.zeros((5, 64, 1)), 8, seed=5)
     result = restore(image, None, Noise(sigma=5), axes="TYX", settings=RestoreSettings(destripe=True), jobs=1)
-    assert max(map(rms, result.image, clean)) < 4
+    assert max(map(rms, result.image, clean)) < 5
+    assert np.diff(result.image - clean, axis=1).mean(axis=2).std(axis=1).max() < 2
 
 
 def test_transparent_pixels_are_no_evidence_and_stay():

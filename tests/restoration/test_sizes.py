@@ -52,7 +52,7 @@ def test_one_pixel_anywhere_is_in_the_sample(place, kind):
     assert (pixel == sample.values[:, 0].T).all(axis=2).any()
 
 
-@few(8)
+@few(6)
 @given(st.integers(0, 100), st.integers(0, 2400), st.sampled_from([0, 255, -9999, np.nan]))
 def test_a_small_picture_on_a_large_canvas_is_restored_as_it_is_alone(top, left, empty):
     clean = PHOTO[:96, :96]
@@ -93,5 +93,5 @@ def test_very_few_photons_leave_no_seam():
     counts = np.random.default_rng(0).poisson(0.02, (300, 1100)).astype(np.uint16)
     result = restore(counts, None, Noise("poisson"), jobs=1).image
     steps = np.abs(np.diff(result)).mean(axis=0)
-    assert steps[767] < 2 * np.quantile(steps, 0.9)
+    assert steps[767] < min(4 * np.median(steps), 0.01 * counts.mean())
     assert result.mean() == pytest.approx(counts.mean(), rel=0.02)

@@ -20,7 +20,8 @@ FILLABLE, ENOUGH = 0.85, 0.3
 # In spreads from the median: anything further is a fault of the sensor, and would overflow when squared.
 FARTHEST = 1e4
 # A cell that reaches this many spans beyond the bulk of the picture would drown all the others' statistics.
-OUTLYING = 30
+# So many of its pixels may be faults instead.
+OUTLYING, HOT = 30, 4
 
 _TAPER = np.sin(np.pi * (np.arange(SIDE) + 0.5) / SIDE) ** 1.5
 WEIGHTS = (np.outer(_TAPER, _TAPER) ** 2 / (_TAPER**2).sum() ** 2).astype(np.float32)
@@ -64,11 +65,15 @@ def cells_of(image: Array, known: Bools, most: int = MOST_CELLS) -> Cells | None
         return None
     seen, stored = known.take(pixels), image.reshape(len(image), -1).take(pixels, axis=1).astype(np.float64)
     stored[:, ~seen] = np.median(stored[0, seen][::16])
-    stored = without_faults(stored.reshape(*stored.shape[:2], -1).transpose(1, 2, 0)).transpose(2, 0, 1)
-    # The noise of a cell's mean is a sixteenth of a pixel's, and may be correlated.
-    sigma = float(np.median(np.abs(np.diff(stored[0, :, :SIDE])))) / 4
-    kept = near_bulk(stored.mean(axis=(0, 2)), OUTLYING, sigma)
-    stored, pixels, seen = stored[:, kept], pixels[kept], seen[kept]
+    flat = stored.reshape(*stored.shape[:2], -1)
+    sigma = float(np.median(np.abs(np.diff(flat[0, :, :SIDE]))))
+    reach = np.sort(flat[len(flat) // 2], axis=1)[:, [HOT, -1 - HOT]]
+    kept = near_bulk(reach[:, 0], OUTLYING, sigma / 2) & near_bulk(reach[:, 1], OUTLYING, sigma / 2)
+    stored, pixels, seen = (
+        without_faults(flat[:, kept].transpose(1, 2, 0)).transpose(2, 0, 1),
+        pixels[kept],
+        seen[kept],
+    )
     some = np.sort(stored[:, seen.reshape(len(seen), -1)].ravel()[::7])
     low, origin, high = some[(np.array([0.005, 0.5, 0.995]) * len(some)).astype(int)].tolist()
     ends = stored.min(), stored.max()

@@ -20,12 +20,15 @@ MOST_MISFIT, BETTER = 0.25, 0.12
 # Over a narrow range of levels both fit. The right skewness, to within this power, then counts for so much
 # of a misfit; and for less beyond so many looks, where a picture's own skewness hides it.
 SKEW_ERROR, SKEW_CREDIT, FEW_LOOKS = 0.2, 0.27, 16
+# In cube roots, as a multiple of the picture's bright parts.
+BRIGHTEST = 3.0
 
 
 def roots_of(image: Array, known: Bools, offset: float) -> Reading | None:
     with np.errstate(invalid="ignore", over="ignore"):
         roots = np.cbrt(np.subtract(image, offset, dtype=np.float64))
-    reading = read(roots, known)
+    # A lamp or a reflector has no speckle to read.
+    reading = read(roots, known & (roots <= BRIGHTEST * np.quantile(roots[known][::7], 0.9)))
     return None if reading is None or reading.levels.min() <= 0 else reading
 
 

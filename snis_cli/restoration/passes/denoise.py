@@ -89,7 +89,7 @@ def _pilot(step: Denoise, noisy: Gaussianised, context: Context) -> Estimate:
     def of_colour(at: tuple[int, ...]) -> Estimate:
         sigma, layout = noisy.sigmas[at[0] + 1], step.colour_layout
         engine = smooth_engine(layout.size, noisy.spectra[at[0] + 1], sigma)
-        planes = Planes(noisy.planes[1:][at] - detail[at], noise_map=noisy.noise_map)
+        planes = Planes(noisy.planes[1:][at] - detail[at], noise_map=noisy.noise_map, origin=noisy.origin)
         return assemble(engine, planes, layout, context.executor, sigma**2)
 
     brightness = Estimate.gathered((1, *shape[1:]), of_brightness)
@@ -110,5 +110,9 @@ def _from_examples(
     prior = seen_through(context.patch_set(layout.size), noisy.stabiliser, spectrum)
     engine = kde_engine(prior, sigma, context.plan.search, smoothing)
     return assemble(
-        engine, Planes(noisy.planes[at], noise_map=noisy.noise_map), layout, context.executor, sigma**2
+        engine,
+        Planes(noisy.planes[at], noise_map=noisy.noise_map, origin=noisy.origin),
+        layout,
+        context.executor,
+        sigma**2,
     )

@@ -28,7 +28,9 @@ def nlbayes(
     white, first = filtered(noisy.planes, -0.5), filtered(pilot, -0.5)
     estimate = Estimate(first, first)
     for number, grouping in enumerate(groupings, 1):
-        estimate = _filter_once(white, estimate.mean, sigmas, grouping, executor, number == len(groupings))
+        estimate = _filter_once(
+            white, estimate.mean, sigmas, grouping, executor, noisy.origin, number == len(groupings)
+        )
     for variance, sigma, spectrum in zip(estimate.variance, sigmas, noisy.spectra, strict=True):
         variance[...] = spectrum.coloured_variance(variance / sigma**2) * sigma**2
     # Only the change goes back, since the two filters are not quite inverses at the border.
@@ -36,7 +38,13 @@ def nlbayes(
 
 
 def _filter_once(
-    noisy: Floats, pilot: Floats, sigmas: Floats, grouping: Grouping, executor: Executor, last: bool
+    noisy: Floats,
+    pilot: Floats,
+    sigmas: Floats,
+    grouping: Grouping,
+    executor: Executor,
+    origin: tuple[int, int],
+    last: bool,
 ) -> Estimate:
     """The variance is left at zero, unless this pass is the `last`."""
     shape, grouping = noisy.shape[1:], grouping.within(noisy.shape[1:])
@@ -49,7 +57,9 @@ def _filter_once(
             range(span.start - at, span.stop - at) for span, at in zip(tile, (top, left), strict=True)
         )
         parts = *grouping.mixed(noisy[:, *area], pilot[:, *area]), sigmas[:, *area]
-        return area, *filter_groups(*parts, grouping, (range(shape[0]), rows, columns), last, (0, top, left))
+        return area, *filter_groups(
+            *parts, grouping, (range(shape[0]), rows, columns), last, (0, origin[0] + top, origin[1] + left)
+        )
 
     mean, variances, weights = (np.zeros(each, np.float32) for each in (noisy.shape, noisy.shape, shape))
     work = list(tiles(shape[1:], min(grouping.patch[1:]), TILE))

@@ -38,7 +38,7 @@ REDUNDANT_SHARE = 0.5
 # Under this many photons a pixel, a prior would dim the picture. Cells of so many photons set that right.
 DIM_PHOTONS, CELL_PHOTONS = 1.0, 2000
 # The least side of such a cell, and the most that neighbouring blocks can both see.
-SIDES = (32, 200)
+SIDES = (24, 160)
 # Lone photons are far from Gaussian, so pixels are binned up to so many photons, by at most so many halvings.
 BINNED_PHOTONS, MOST_BINNING = 0.5, 4
 # Channels show different things if their differences hold this share of the brightness's detail.

@@ -8,7 +8,7 @@ import numpy as np
 from snis_cli.damage.defects import dilated
 from snis_cli.errors import SettingsError
 from snis_cli.index.model import Index
-from snis_cli.prior.degraded import degraded_examples
+from snis_cli.prior.degraded import degraded_examples, pairs_contrast
 from snis_cli.restoration.assemble import Layout
 from snis_cli.restoration.observation import Observation
 from snis_cli.restoration.plan import (
@@ -67,7 +67,8 @@ def deblurring_plan(request: Request, index: Index) -> Plan:
     sample, search, method = request.sample, request.search, request.settings.method
     if method != "guided":
         raise SettingsError(f"--method {method} undoes neither a PSF nor damaged copies; drop it")
-    least_sigma = PAIR_SIGMA if index.degraded is not None else LEAST_SIGMA if sample.noisy else UNSEEN_SIGMA
+    least_sigma = LEAST_SIGMA if sample.noisy else UNSEEN_SIGMA
+    least_sigma = least_sigma if index.degraded is None else PAIR_SIGMA * pairs_contrast(index)
     ratio = fit_to_degraded(sample, least_sigma, index, search)
     if ratio < -UNFIT:
         return request.plan(Examples("built-in", rejected=True), [])
