@@ -19,7 +19,8 @@ FAR, FAR_GAIN, NEAR_GAIN = 0.35, 4.5, 10.0
 def find_levels(fit: LevelFit, sample_type: np.dtype[np.generic], black: float) -> Levels:
     """The usual full scale from this `black`, unless the picture or the examples clearly say otherwise."""
     usual, fixed = _usual(fit, sample_type, black), fit.noise.black is not None
-    if fit.noise.kind == "poisson" and fit.noise.gain == 1 / fit.sample.unit:
+    saturated = sample_type == np.uint8 and fit.sample.values.max() * fit.sample.unit == 255
+    if fit.noise.kind == "poisson" and fit.noise.gain == 1 / fit.sample.unit and not saturated:
         return levels_from_background(fit, (black, _peak_of_counts(fit, black, usual[1])))
     low, high = usual[0] if fixed else fit.ends[0], fit.ends[1]
     span, step = high - low, 0 if sample_type.kind == "f" else 1 / fit.sample.unit

@@ -75,7 +75,7 @@ class Grouping:
         )
 
     def starts(self, anchors: Anchors, shape: tuple[int, ...], origin: Box) -> Ints:
-        """(N, 3): multiples of the stride counted from `-origin`, and the first and last start along each axis."""
+        """(N, 3): multiples of the stride counted from `-origin`, and both ends of each axis."""
         axes = []
         strides = (self.plane_stride, self.stride, self.stride)
         for span, length, side, stride, offset, reach in zip(

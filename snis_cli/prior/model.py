@@ -120,7 +120,7 @@ def _remeasured(patch_set: PatchSet, atlas: Atlas) -> PatchSet:
             patches -= means[number]
             variances[number] = shares @ (patches @ gaussians.bases[number].T) ** 2
             totals[number] = shares @ np.vecdot(patches, patches)
-        order = np.argsort(-variances, axis=1)
+        order = np.argsort(-variances, axis=1, kind="stable")
         rows = np.arange(len(order))[:, None]
         remainders = np.maximum(totals - variances.sum(axis=1), 0)
         return Gaussians(
