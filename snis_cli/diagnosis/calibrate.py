@@ -35,7 +35,11 @@ class Calibration:
             noise = damage.noise.scaled(sample.unit)
             fit, even = LevelFit(sample.under(light), noise, index), LevelFit(sample, noise, index)
             black, peak = (level / sample.unit for level in levels)
-            found = (black, peak) if given.peak is not None else find_levels(fit, self.image.dtype, black)
+            found = (
+                (black, peak)
+                if given.peak is not None
+                else find_levels(fit, self.image.dtype, black, given.kind == "poisson")
+            )
             if light and not (fit.can_compare and fit.ratio(found) > max(even.ratio(found), 0) + NUDGE):
                 return self(replace(damage, illumination=None), index)
             if given.peak is None:

@@ -16,11 +16,15 @@ CONVINCING = 0.5
 FAR, FAR_GAIN, NEAR_GAIN = 0.35, 4.5, 10.0
 
 
-def find_levels(fit: LevelFit, sample_type: np.dtype[np.generic], black: float) -> Levels:
+def find_levels(fit: LevelFit, sample_type: np.dtype[np.generic], black: float, told_counts: bool) -> Levels:
     """The usual full scale from this `black`, unless the picture or the examples clearly say otherwise."""
     usual, fixed = _usual(fit, sample_type, black), fit.noise.black is not None
-    saturated = sample_type == np.uint8 and fit.sample.values.max() * fit.sample.unit == 255
-    if fit.noise.kind == "poisson" and fit.noise.gain == 1 / fit.sample.unit and not saturated:
+    eight_bit = (
+        sample_type == np.uint8
+        and not (told_counts or fit.examples.redundant)
+        and fit.sample.values.max() * fit.sample.unit >= 128
+    )
+    if fit.noise.kind == "poisson" and fit.noise.gain == 1 / fit.sample.unit and not eight_bit:
         return levels_from_background(fit, (black, _peak_of_counts(fit, black, usual[1])))
     low, high = usual[0] if fixed else fit.ends[0], fit.ends[1]
     span, step = high - low, 0 if sample_type.kind == "f" else 1 / fit.sample.unit
