@@ -105,6 +105,15 @@ class Inputs:
             missing_in(plane, masks[at] if masks else None, self._marker) for at, plane in enumerate(planes)
         ]
 
+    @cached_property
+    def _written(self) -> PlaneReader:
+        return self._open(self.task.output)
+
+    def written(self, number: int) -> LazyPlane:
+        """A plane of the output, once that is there."""
+        with self._lock:
+            return self._written.select([number])[0]
+
     @property
     def warnings(self) -> tuple[str, ...]:
         if self._marks is None or marks_anything(self._marks.image):
@@ -144,6 +153,9 @@ class Frames(Inputs):
         self._faults: dict[int, SnisError | None] = {}
         self._latest: list[int] = []
         self._room = 2
+
+    def written(self, number: int) -> LazyPlane:
+        return self._frames[number].written(0)
 
     def checked(self, number: int) -> Inputs:
         """One frame, unless its pixels or its mask cannot be read."""

@@ -48,7 +48,7 @@ def marks_anything(mask: ImageFile) -> bool:
 def _rule_for(frame: LazyFrame, mask: ImageFile) -> Callable[[Frame], Bools]:
     """A mark is what is not black; on a transparent layer, it is whatever was painted."""
     # Lossy compression rings round each mark, but never half as high as the mark.
-    least = max(float(_brightness(band).max()) for band in frame.bands()) / 2 if mask.format == "JPEG" else 0
+    least = max(float(_brightness(band).max()) for band in frame.bands()) / 2 if mask.lossy else 0
 
     def lit(part: Frame) -> Bools:
         return ~(_brightness(part) <= least)  # NaN too.

@@ -12,8 +12,6 @@ from snis_cli.batch.task import make_folder_for
 from snis_cli.imagefile import write_planes
 from snis_cli.restoration.api import Restored
 
-# A larger image shows its centre, because shrinking it would hide the noise.
-_LARGEST_PANEL = 2048
 # A picture that fills less than this share of its scale is stretched, or it could not be judged.
 _DIM = 0.25
 _CAPTION_HEIGHT = 18
@@ -22,28 +20,37 @@ _GAP = 4
 
 def preview(observed: Array, missing: Bools | None, restored: Restored) -> Array:
     """Input, result, what was removed (mid-grey is nothing) and uncertainty (black is none)."""
-    black, peak = restored.noise.black, restored.noise.peak
-    assert black is not None and peak is not None and restored.uncertainty is not None
-    starts = [max(0, (side - _LARGEST_PANEL) // 2) for side in observed.shape[:2]]
-    centre = tuple(slice(start, start + _LARGEST_PANEL) for start in starts)
-    before, after = observed[centre].astype(float), restored.image[centre].astype(float)
-    known = np.isfinite(before)
+    assert restored.uncertainty is not None
+    panels = compared(observed, restored.image, missing, restored.noise.levels)
+    deviation = restored.uncertainty
+    return side_by_side(panels | {"uncertainty": deviation / (float(np.percentile(deviation, 99.5)) or 1.0)})
+
+
+@np.errstate(invalid="ignore")
+def compared(
+    observed: Array, result: Array, missing: Bools | None, levels: tuple[float, float]
+) -> dict[str, Array]:
+    """Input, result and what was removed, each from 0 to 1. `levels` are the input's black and peak."""
+    (black, peak), before, after = levels, observed.astype(float), result.astype(float)
+    known = np.isfinite(before) & np.isfinite(after)
     if missing is not None:
-        known[missing[centre]] = False
-    removed = np.where(known, before - after, 0)
-    deviation = restored.uncertainty[centre]
+        known[missing] = False
+    removed, after = np.where(known, before - after, 0), np.where(np.isfinite(after), after, black)
     darkest, brightest = np.percentile(after, [0.1, 99.9])
+    spread = float(removed.std())
     if 0 < brightest - darkest < _DIM * (peak - black):
-        black, peak = darkest, brightest
+        room = max(2 * spread - (brightest - darkest), 0)  # A blank place must not look busy.
+        black, peak = darkest - room, brightest + room
     span = (peak - black) or 1.0
-    return side_by_side(
-        {
-            "input": (np.where(known, before, black) - black) / span,
-            "result": (after - black) / span,
-            "removed": 0.5 + removed / (6 * float(removed.std()) or 1.0),
-            "uncertainty": deviation / (float(np.percentile(deviation, 99.5)) or 1.0),
-        }
-    )
+    return {
+        "input": (np.where(known, before, black) - black) / span,
+        "result": (after - black) / span,
+        "removed": 0.5 + removed / (6 * spread or 1.0),
+    }
+
+
+def as_bytes(panel: Array) -> Array:
+    return np.asarray(np.rint(255 * np.clip(panel, 0, 1)), np.uint8)
 
 
 def side_by_side(panels: Mapping[str, Array]) -> Array:
@@ -56,8 +63,7 @@ def side_by_side(panels: Mapping[str, Array]) -> Array:
     for number, (caption, panel) in enumerate(panels.items()):
         left = _GAP + number * column
         ImageDraw.Draw(picture).text((left, 2), caption, fill="black", font=font)
-        pixels = np.rint(255 * np.clip(panel, 0, 1)).astype(np.uint8)
-        picture.paste(Image.fromarray(pixels), (left, _CAPTION_HEIGHT))
+        picture.paste(Image.fromarray(as_bytes(panel)), (left, _CAPTION_HEIGHT))
     return np.array(picture)
 
 

@@ -18,6 +18,18 @@ def full_scale(image: ImageFile, dtype: np.dtype[Any]) -> float:
     return 1.0 if dtype.kind == "f" else float(np.iinfo(dtype).max)
 
 
+def in_input_units(
+    samples: Array, shape: tuple[int, ...], levels: tuple[float, float], factor: float | None, bilevel: bool
+) -> Floats:
+    """An output's samples, as values of this shape. `factor` is what rescaling multiplied them by."""
+    black, peak = levels
+    values = samples.astype(np.result_type(samples.dtype, np.float32))
+    if bilevel:
+        lit = np.atleast_3d(samples)[..., :1] > 0
+        return np.broadcast_to(np.where(lit if len(shape) == 3 else lit[..., 0], peak, black), shape)
+    return values if factor is None else black + values / factor
+
+
 def rounding_warning(values: Floats, dtype: np.dtype[Any], levels: float) -> str | None:
     """A warning if `dtype` is too coarse for values that span `levels` from black to white."""
     if dtype.kind == "f" or levels >= _FEW_LEVELS:

@@ -1,22 +1,16 @@
 """`--sequence`: the files of a folder as the planes of one stack, which is worked on in excerpts."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from snis_cli.batch.masks import size_text
+from snis_cli.batch.sources import in_natural_order
 from snis_cli.batch.task import Excerpt, Task
 from snis_cli.errors import SnisError
 from snis_cli.imagefile import open_image
 from snis_cli.restoration.stacks.slabs import chunks_of, consulted
-
-
-def in_natural_order(name: str) -> tuple[list[str | int], str]:
-    """A key by which f2 comes before f10."""
-    parts = re.split(r"(\d+)", name.casefold())
-    return [int(part) if at % 2 else part for at, part in enumerate(parts)], name
 
 
 def as_excerpts(tasks: Sequence[Task]) -> Iterator[Task]:

@@ -1,6 +1,7 @@
 """Find the images among the files and folders that a user names."""
 
 import os
+import re
 import stat
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -69,6 +70,12 @@ def find_images(paths: Sequence[Path], *, avoid: Iterable[Path] = ()) -> Found:
             f"{where}: no images found ({passed_over} other files passed over); {remedy}", unread
         )
     return Found(tuple(sources.values()), passed_over, tuple(dict.fromkeys(unread)))
+
+
+def in_natural_order(name: str) -> tuple[list[str | int], str]:
+    """A key by which f2 comes before f10."""
+    parts = re.split(r"(\d+)", name.casefold())
+    return [int(part) if at % 2 else part for at, part in enumerate(parts)], name
 
 
 def is_searched(path: Path) -> bool:

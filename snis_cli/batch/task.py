@@ -87,6 +87,7 @@ class Outcome:
     measures: dict[str, float | None] | None = None  # of what was removed
     means: tuple[tuple[float, float] | None, ...] = ()  # of each plane, before and after
     place: tuple[int, int, int] | None = None  # the most doubtful: its plane, row and column
+    factor: float | None = None  # by which that plane was rescaled
     parts: tuple["Outcome", ...] = ()  # of an excerpt, one for each file
 
     def by_file(self, task: Task) -> list[tuple[Task, "Outcome"]]:

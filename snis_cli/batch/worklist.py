@@ -104,6 +104,7 @@ def list_work(request: Request) -> Worklist:
     tasks = sorted(tasks, key=lambda task: task.output.parts)[number - 1 :: shards]
     if request.existing == "skip":
         tasks = [_resumed(task.with_frames(_resumed)) for task in tasks]
+        tasks = [_reviewed(task, report) for task in tasks] if report else tasks
     elif request.existing == "refuse":
         _refuse_existing(tasks, named={place.path for place in destinations})
     unread = found.unread[number - 1 :: shards]
@@ -112,6 +113,14 @@ def list_work(request: Request) -> Worklist:
 
 def _resumed(task: Task) -> Task:
     return replace(task, keep=frozenset(filter(_is_written, task.outputs)))
+
+
+def _reviewed(task: Task, report: Path) -> Task:
+    """Of a file that is done, its part of the report is still due."""
+    if task.excerpt:
+        return task.with_frames(lambda frame: _reviewed(frame, report))
+    done = task.keep.issuperset(task.outputs)
+    return replace(task, extras=task.extras | {"report": report}) if done else task
 
 
 def _report_of(request: Request) -> Path | None:

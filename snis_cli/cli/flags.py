@@ -84,6 +84,10 @@ class Command(click.Command):
             DEBUG,
         ]
 
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta["words"] = ("snis", self.name, *args)
+        return super().parse_args(ctx, args)
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         rows = {each.opts[-1]: row for each in self.get_params(ctx) if (row := each.get_help_record(ctx))}
         listed = {title: [rows.pop(flag) for flag in flags.split()] for title, flags in self.sections.items()}

@@ -83,7 +83,7 @@ def run_and_report(
         advance(0, files)
         for task, outcome in (each for sent, whole in outcomes for each in whole.by_file(sent)):
             counts["unchanged" if outcome.changed is False else outcome.status] += 1
-            warned += bool(outcome.warnings) and outcome.changed is not False
+            warned += bool(outcome.warnings) and outcome.changed is not False and outcome.status == "done"
             bad_settings += outcome.bad_settings
             under_way.pop(task.output, None)
             advance(counts.total() + sum(under_way.values()), files)
@@ -147,6 +147,8 @@ def _report_file(console: Console, task: Task, outcome: Outcome, said: set[str])
     """`said` holds the lines that are not repeated: of a flag, or of a fault that frames share."""
     noises, record = outcome.noises, _record(task, outcome)
     console.record(record)
+    if outcome.status == "skipped":
+        return
     if (pasted := record["noise_flags"]) and not console.quiet:
         which = f" (plane 1 of {len(noises)})" if len(set(noises)) > 1 else ""
         console.result(f"{shown(task.source)}{which}: {pasted}")

@@ -43,7 +43,7 @@ class Restored:
     confidence: float | None = None
     """The chance that an estimated sigma is right within a quarter. None if none was estimated."""
     measures: dict[str, float | None] = field(default_factory=dict)
-    """As in `--json`: `removed`, `structure`, `mean_shift`, `saturated`, `unexplained`."""
+    """Of what was done to the image, such as `removed` and `mean_shift`, as `--json` prints them."""
 
 
 def restore(

@@ -8,6 +8,7 @@ import numpy as np
 from snis_cli.arrays import Area, Array, Bools, Floats, Pixels
 from snis_cli.damage.colour import to_opponent
 from snis_cli.damage.model import Damage
+from snis_cli.damage.operator import Operator
 from snis_cli.damage.surface import surface
 from snis_cli.patches import local_mean
 from snis_cli.restoration.blocks import Window
@@ -21,6 +22,13 @@ PIXEL_SIGMAS, CELL_SIGMAS, CELL = 4.5, 3.5, 4
 PLACE_CELLS = 5
 # No blur is known so well that it explains an image to less than this share of its range.
 LEAST_SIGMA = 2e-3
+# For a value so many sigmas from where its noise is cut off: how far that lifts its mean, in sigmas, and the
+# share of the variance that stays.
+_STEPS = 32
+_ROOM = np.arange(5 * _STEPS) / _STEPS
+_TAIL = np.array([math.erfc(room / 2**0.5) / 2 for room in _ROOM])
+_LIFT = (np.exp(-(_ROOM**2) / 2) / math.sqrt(2 * math.pi) - _ROOM * _TAIL).astype(np.float32)
+_SHARE = (1 - _TAIL - _LIFT * (_ROOM + _LIFT)).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -40,6 +48,9 @@ class Residual:
     echo: float = 0.0
     """Its product with its neighbours, beyond the noise's own."""
     unexplained: int = 0
+    sharpened: float = 0.0
+    softened: float = 0.0
+    """Where a blur is undone: the energy that blurring the result takes from it, and then a second time."""
     worst: tuple[float, int, int, int] = (-1.0, 0, 0, 0)
     """The most that was removed in one place; and its plane, row and column in the input."""
 
@@ -65,6 +76,7 @@ class Residual:
             "mean_shift": ratio(self.after - self.before, self.pixels),
             "saturated": ratio(self.saturated, self.pixels),
             "unexplained": ratio(self.unexplained, self.judged),
+            "sharpening": ratio(self.sharpened, self.softened, 0.5),
         }
 
 
@@ -86,21 +98,32 @@ def residual_of(
         known &= estimated  # The others are outside the picture.
     shown = mean if damage.operator.is_identity else damage.operator.shown(np.nan_to_num(mean, posinf=0))
     low, high = damage.clipped
-    shown = shown if low is high is None else np.clip(shown, low, high)
+    stored = shown if low is high is None else np.clip(shown, low, high)
     saturated = _saturated(values, known, high)
-    sums = (float(np.sum(each, where=known, dtype=np.float64)) / len(values) for each in (values, shown))
+    sums = (float(np.sum(each, where=known, dtype=np.float64)) / len(values) for each in (values, stored))
     residual = Residual(int(known.sum()), next(sums), next(sums), int(saturated.sum()))
 
-    known &= ~saturated if low is None else ~(saturated | (values == low).any(axis=0))
+    if damage.operator.reach:
+        residual += _sharpening(mean, replace(damage.operator, factor=1))
+    if high is None:
+        known &= ~saturated
     if reach := -(-damage.operator.reach // factor):  # There the scene beyond the block shows.
         known[:reach] = known[-reach:] = known[:, :reach] = known[:, -reach:] = False
+    shown, variance = _as_clipped(stored, _variance(shown, window, damage), damage.clipped)
     span = damage.noise.levels[1] - damage.noise.levels[0]
     removed = np.where(known, (values - shown) / span, 0).astype(np.float32, copy=False)
-    variance = np.where(known, _variance(shown, window, damage) / span**2, 0).astype(np.float32, copy=False)
+    variance = np.where(known, variance / span**2, 0).astype(np.float32, copy=False)
     learnt = any(getattr(step, "learnt", False) for step in prepared.plan.passes)
     if learnt or settings.flatten or settings.destripe or not variance.any():
         return replace(residual, worst=_worst(_cells(removed[0] ** 2), number, (rows, columns)))
     return _judged(residual, removed, variance, known, damage, (number, (rows, columns)))
+
+
+def _sharpening(mean: Floats, blur: Operator) -> Residual:
+    """Too wide a blur makes the result ring, at frequencies that the data can neither confirm nor deny."""
+    once = blur.shown(brightness := np.nan_to_num(mean.mean(axis=0, dtype=np.float64), posinf=0, neginf=0))
+    gained, lost = brightness - once, once - blur.shown(once)
+    return Residual(sharpened=_dot(gained, gained), softened=_dot(lost, lost))
 
 
 def _saturated(values: Array, known: Bools, clipped: float | None) -> Bools:
@@ -117,6 +140,18 @@ def _variance(clean: Floats, window: Window, damage: Damage) -> Floats:
         variance = variance * surface(noise.field, *window.places) ** 2
     least = 0 if damage.operator.is_identity else LEAST_SIGMA * (noise.levels[1] - noise.levels[0])
     return np.asarray(variance + least**2)
+
+
+def _as_clipped(
+    clean: Floats, variance: Floats, ends: tuple[float | None, float | None]
+) -> tuple[Floats, Floats]:
+    """The mean and the variance of what is observed, if Gaussian noise is cut off at these ends."""
+    for end, sign in zip(ends, (1, -1), strict=True):
+        if end is not None:
+            sigma = np.sqrt(variance)
+            at = np.fmin(np.abs(clean - end) / sigma * _STEPS, len(_ROOM) - 1).astype(np.intp)
+            clean, variance = clean + sign * sigma * _LIFT[at], variance * _SHARE[at]
+    return clean, variance
 
 
 def _judged(

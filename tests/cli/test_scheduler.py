@@ -79,6 +79,24 @@ def worker(address, **environment):
     return running(command, env=os.environ | environment)
 
 
+def test_a_sequence_and_its_report_come_from_a_cluster_as_from_here():
+    for at in range(22):
+        write(
+            f"short/f{at}.png", clean() // 2 + np.random.default_rng(at).integers(0, 69, (32, 40), np.uint8)
+        )
+    for at in range(2):  # So wide that one excerpt is shared out.
+        write(f"wide/f{at}.png", np.tile(noisy(at)[:12], (1, 40)))
+    with scheduler() as address, worker(address):
+        for name in ("short", "wide"):
+            words = f"restore {name} --sequence --json {QUICK} -o"
+            here = snis(f"{words} local/{name}").records
+            there = snis(f"{words} out/{name} --scheduler {address} --report {name}.html").records
+            measures = [{line["input"]: line["measures"] for line in lines} for lines in (here, there)]
+            assert measures[0] == measures[1]
+            assert Path(f"{name}.html").read_text().count("<img") == 3 * len(here)
+    assert contents("out") == contents("local")
+
+
 def test_one_image_is_shared_and_survives_a_killed_worker_and_a_killed_client():
     write("wide.tif", np.tile(noisy(), (1, 400)))
     snis(f"restore wide.tif -o local.tif --uncertainty local-sd.tif {QUICK}")

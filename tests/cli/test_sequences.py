@@ -10,7 +10,7 @@ from cli.harness import QUICK, clean, contents, noisy, read, snis, write
 from hypothesis import given
 from hypothesis import strategies as st
 
-from snis_cli.batch.sequences import in_natural_order
+from snis_cli.batch.sources import in_natural_order
 
 COUNT = 23  # Two excerpts.
 RUN = f"restore in --sequence --json --jobs 1 {QUICK} -o"

@@ -22,6 +22,7 @@ from cli.harness import QUICK, SNIS, contents, noisy, refusal, snis, write, writ
         ("restore in.png -o out.png --skip-existing --overwrite", "--overwrite"),
         ("restore in.png -o out.png --format tif", "--format"),
         ("restore in.png -o out.doc", ".doc"),
+        ("restore in.png -o out.png --report in.png", "report.html"),
         ("restore in.png -o -", "standard output"),
         ("restore in.png -o out.png --preview -", "standard output"),
         ("restore in.png -o out --format xyz", "--format xyz"),
@@ -115,7 +116,7 @@ def test_an_estimated_blur_is_among_the_flags_to_paste():
 
 def test_restoring_one_file_imports_only_what_it_uses():
     write("in.png", noisy())
-    unused = {"scipy", "sklearn", "tqdm", "dask", "distributed", "multiprocessing"}
+    unused = {"scipy", "sklearn", "tqdm", "dask", "distributed", "multiprocessing", "jinja2"}
     assert not modules_after(f"restore in.png -o out.png {QUICK}") & unused
 
 

@@ -40,6 +40,13 @@ def test_the_truth_leaves_just_the_noise(clean, flags):
     assert measures["saturated"] == 0
 
 
+def test_noise_that_was_cut_off_is_no_structure():
+    page = np.where(PHOTO > 100, 250.0, 4.0)
+    measures = residual(noisy(page, 10).round().clip(0, 255).astype(np.uint8), page).measures
+    assert measures["removed"] == pytest.approx(1, abs=0.02)
+    assert abs(measures["structure"]) < 0.02
+
+
 def test_an_invented_mark_is_counted_and_found():
     result = GREY.copy()
     result[80:96, 24:40] += 20
@@ -66,6 +73,13 @@ def test_lost_detail_is_structure():
 def test_a_blur_is_put_back_before_comparing():
     observed = noisy(ndimage.gaussian_filter(GREY, 1.5), 10)
     assert residual(observed, GREY, blur=1.5).measures["removed"] == pytest.approx(1, abs=0.02)
+
+
+def test_sharpening_is_the_inverse_of_the_blur_at_the_frequency_that_rings():
+    waves = 100 + 30 * np.cos(2 * np.pi * (np.arange(128) + 0.5) / 8) * np.ones((128, 1))
+    passed = np.exp(-0.5 * (2 * np.pi / 8 * 2) ** 2)
+    measures = residual(noisy(waves, 10), waves, blur=2).measures
+    assert measures["sharpening"] == pytest.approx(1 / passed, rel=0.01)
 
 
 def test_saturated_pixels_are_counted_and_missing_ones_are_not():

@@ -14,7 +14,7 @@ from snis_cli.batch.restore.pieces import Chunk, Done, Piece, Work
 from snis_cli.batch.restore.result import Result, Saving
 from snis_cli.batch.runners.spread import Advance, OnCores, OnScheduler, Spreader
 from snis_cli.batch.shared_index import SharedIndex
-from snis_cli.batch.task import Excerpt, Outcome, Progress, Task, failure, make_folder_for
+from snis_cli.batch.task import ClusterError, Excerpt, Outcome, Progress, Task, failure, make_folder_for
 from snis_cli.damage.noise import Noise
 from snis_cli.errors import SnisError
 from snis_cli.imagefile import NoPictureError, open_image
@@ -53,6 +53,14 @@ class RestoreJob:
         return len(blocks_of(shape, factor=self.settings.upscale))
 
     def _run(self, task: Task, spreader: Spreader, progress: Progress | None) -> Outcome:
+        try:
+            return self._restored(task, spreader, progress)
+        except SnisError as error:
+            if isinstance(error, ClusterError) or not all(file.due("report") for file in task.files):
+                raise
+            return _failure(task.files[0], error)
+
+    def _restored(self, task: Task, spreader: Spreader, progress: Progress | None) -> Outcome:
         if task.excerpt:
             with closing(Frames(task, self.missing)) as frames:
                 return self._excerpt(frames, task.excerpt, spreader, progress)
@@ -96,7 +104,7 @@ class RestoreJob:
                 try:
                     results[number] = self._result(frames.checked(number), number)
                 except SnisError as error:
-                    outcomes[number] = failure(task.source, error)
+                    outcomes[number] = _failure(task, error)
         if results:
             work = Work(frames, self.index, self.noise, self.settings, results[min(results)].storing)
             chunk = Chunk(excerpt.numbers, excerpt.kept)
@@ -107,7 +115,7 @@ class RestoreJob:
             try:
                 outcomes[number] = result.write(result.finished())
             except (SnisError, OSError) as error:
-                outcomes[number] = failure(excerpt.frames[number].source, error)
+                outcomes[number] = _failure(excerpt.frames[number], error)
         return Outcome(parts=tuple(outcomes.values()))
 
     def _identity(self, inputs: Inputs) -> str | None:
@@ -147,6 +155,13 @@ def _advancing(progress: Progress | None) -> Advance:
     return advance
 
 
+def _failure(task: Task, error: Exception) -> Outcome:
+    """A file that was done before stays done, even if it cannot be measured for the report."""
+    if task.due("report"):
+        return Outcome("skipped", warnings=(f"it could not be measured: {error}",))
+    return failure(task.source, error)
+
+
 def _copied(task: Task, reason: str) -> Outcome:
     """A document with no picture in it is still wanted among the results."""
     import shutil
@@ -155,4 +170,9 @@ def _copied(task: Task, reason: str) -> Outcome:
         make_folder_for(task.output)
         with written_aside(task.output) as aside, writing(task.output):
             shutil.copyfile(task.source, aside)
-    return Outcome(warnings=(f"unchanged: {reason}",), changed=False)
+    warnings = (f"unchanged: {reason}",)
+    return (
+        Outcome("skipped", warnings=warnings)
+        if task.due("report")
+        else Outcome(warnings=warnings, changed=False)
+    )

@@ -4,10 +4,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from snis_cli.arrays import Area, Array, Floats
 from snis_cli.batch.inputs import Inputs
 from snis_cli.batch.restore.storing import Storing
+from snis_cli.batch.sample_types import in_input_units
 from snis_cli.batch.shared_index import SharedIndex
+from snis_cli.damage.defects import dilated
 from snis_cli.damage.likelihood import Likelihood
 from snis_cli.damage.noise import Noise
 from snis_cli.errors import PsfError
@@ -19,7 +23,7 @@ from snis_cli.imagefile.zoom import Zoom
 from snis_cli.restoration.assemble import Executor
 from snis_cli.restoration.audit import Audit
 from snis_cli.restoration.blocks import Block
-from snis_cli.restoration.pipeline import Prepared, prepare
+from snis_cli.restoration.pipeline import Prepared, RestoredBlock, prepare
 from snis_cli.restoration.residual import Residual, residual_of
 from snis_cli.restoration.settings import RestoreSettings
 from snis_cli.restoration.stacks.slabs import Run, Slab, runs_of
@@ -43,6 +47,9 @@ class Target:
     """Where the worker itself writes the result. With None, it is sent back."""
     in_full: bool
     """Whether the unrounded result and its uncertainty are sent back, for the further outputs."""
+    earlier: bool = False
+    """Whether it is only to be measured, as an earlier run wrote it."""
+    bilevel: bool = False
 
 
 @dataclass(frozen=True)
@@ -129,10 +136,14 @@ class Work:
                 for target in piece.targets
             ]
         planes, masks = self.inputs.select(piece.seen)
-        blocks = piece.prepared.restore_planes(piece.block, planes, masks, self.index.get(), executor)
+        if not all(target.earlier for target in piece.targets):
+            blocks = piece.prepared.restore_planes(piece.block, planes, masks, self.index.get(), executor)
         results = []
         for target in piece.targets:
             at = piece.seen.index(target.number)
+            if target.earlier:
+                results.append(self._measured(piece, target, planes[at], masks[at]))
+                continue
             block, plane = blocks[at], planes[at]
             observed = None if self.storing.nodata is None else zoom.resize(plane[piece.block.area])
             values, warnings = self.storing.stored(block.mean, observed, piece.prepared.noise, target.sample)
@@ -152,3 +163,16 @@ class Work:
                 replace(done, mean=block.mean, deviation=block.deviation) if target.in_full else done
             )
         return results
+
+    def _measured(self, piece: Piece, target: Target, plane: LazyPlane, mask: LazyPlane | None) -> Done:
+        zoom, noise = Zoom(self.settings.upscale), piece.prepared.noise
+        area, observed = zoom.window(piece.block.area), zoom.resize(plane[piece.block.area])
+        factor = self.storing.white and self.storing.factor(noise)
+        samples = self.inputs.written(target.number)[area]
+        mean = in_input_units(samples, observed.shape, noise.levels, factor, target.bilevel)
+        # No uncertainty was kept. All that is asked of it is to be zero where nothing was estimated.
+        moved = dilated(np.asarray(np.atleast_3d(mean != observed).any(axis=2)), 5)
+        block = RestoredBlock(area, mean, moved.astype(np.float32), Audit(changed=bool(moved.any())))
+        settings = replace(self.settings, flatten=True) if target.bilevel else self.settings
+        residual = residual_of(block, target.number, (plane, mask), piece.prepared, settings)
+        return Done(target.number, area, audit=block.audit, residual=residual)

@@ -19,6 +19,8 @@ from snis_cli.batch.restore.storing import Storing
 from snis_cli.batch.sample_types import full_scale
 from snis_cli.batch.task import Outcome, make_folder_for
 from snis_cli.damage.noise import Noise
+from snis_cli.errors import SnisError
+from snis_cli.imagefile import open_image
 from snis_cli.imagefile.output import ChunkWriter
 from snis_cli.imagefile.planes import SampleType
 from snis_cli.imagefile.writing import Copy, write, writing
@@ -75,8 +77,11 @@ class Result:
         self._zoom, asked = Zoom(settings.upscale), dtype if saving.dtype or dtype != image.dtype else None
         self._copy = Copy(image, task.output, asked, white, self._zoom, saving.bilevel, saving.quality)
         self._shapes = [layout.upright_shape for layout in self._copy.layouts]
-        for output in task.outputs:
+        self._earlier = bool(task.due("report"))
+        for output in () if self._earlier else task.outputs:
             make_folder_for(output)
+        if self._earlier:
+            self._check_written()
         self._uncertainty = Uncertainty(path, self._shapes) if (path := task.due("uncertainty")) else None
         self._preview = Preview(path, self._shapes) if (path := task.due("preview")) else None
         self._shelf = Shelf(self._shapes, inputs.scratch)
@@ -90,6 +95,11 @@ class Result:
         self._plans: list[dict[str, Any]] = []
         self._notes: dict[str, None] = {}
         self._warnings: dict[str, str] = {}  # by kind, so that a stack does not repeat them
+
+    def _check_written(self) -> None:
+        with open_image(self._inputs.task.output) as written:
+            if [shape[:2] for shape in written.shapes] != [shape[:2] for shape in self._shapes]:
+                raise SnisError(f"{written.path} has another size than this command gives it; delete it")
 
     def begin(self, number: int, slab: Slab) -> list[Target]:
         """What is wanted of each block of a plane."""
@@ -105,7 +115,10 @@ class Result:
             previewed = self._preview and self._preview.shows(own, self._zoom.window(block.area))
             return bool(previewed or self._uncertainty)
 
-        return [Target(number, sample, place, in_full(block)) for block in blocks]
+        return [
+            Target(number, sample, place, in_full(block), self._earlier, self._saving.bilevel)
+            for block in blocks
+        ]
 
     def add(self, done: Done) -> None:
         done = done.renumbered(done.number - (self._frame or 0))
@@ -181,17 +194,20 @@ class Result:
             *self._warnings.values(),
             *self._copy.warnings,
         )
+        place = self._residual.worst[1:]
         return Outcome(
+            "skipped" if self._earlier else "done",
             noises=tuple(self._noises),
             plans=tuple(self._plans),
             notes=tuple(self._notes),
             warnings=tuple(sorted(said, key=lambda line: "unchanged: " in line)),
-            changed=self._changed,
+            changed=None if self._earlier else self._changed,
             confidence=self._first.confidence,
             blur=(damage.operator.blur or 0.0) if damage.blur_estimated else None,
             measures=self._residual.measures,
             means=tuple(self._means),
-            place=self._residual.worst[1:],
+            place=place,
+            factor=self.storing.white and self.storing.factor(self._noises[place[0]]),
         )
 
     def _of_scale(self) -> Iterator[str]:

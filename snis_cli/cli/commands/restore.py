@@ -11,10 +11,10 @@ from snis_cli.cli.console import Console
 from snis_cli.errors import SettingsError
 
 SECTIONS = {
-    "Most used": "--output --strength --index --blur --preview",
+    "Most used": "--output --strength --index --blur --report",
     "What to undo besides noise": "--psf --upscale --mask --missing --despeckle --destripe --flatten",
     "What the input is": "--nodata --mosaic --sequence --planes",
-    "Output": "--format --dtype --rescale --bilevel --quality --uncertainty",
+    "Output": "--format --dtype --rescale --bilevel --quality --preview --uncertainty",
     "Batches": "--skip-existing --overwrite --jobs --shard --scheduler",
     "Noise, which is estimated unless given": "--noise --sigma --gain --offset --looks --peak --black "
     "--correlation-x --correlation-y --correlation-colour --curve --field --spectrum --inflation",
@@ -23,7 +23,7 @@ SECTIONS = {
 }
 EXAMPLES = """\b
 Examples:
-  snis restore photos -o restored
+  snis restore photos -o restored --report review.html
   snis restore photo.jpg -o gentle.jpg --strength 0.7 --preview check.png
   snis restore scans -o sharp --blur auto --upscale 2
   snis restore cells.tif -o restored.tif --dtype float32 --uncertainty error.tif
@@ -106,6 +106,12 @@ Examples:
     type=flags.PATH_AS_TYPED,
     help="Also write input, result, what was removed and uncertainty side by side.",
 )
+@click.option(
+    "--report",
+    type=flags.PATH,
+    metavar="FILE.html",
+    help="Also write one page for checking the batch by eye.",
+)
 @flags.batch
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
 @click.pass_obj
@@ -144,4 +150,8 @@ def command(console: Console, /, **given: Any) -> int:
     saving = Saving(given["dtype"], given["rescale"], given["bilevel"], given["quality"])
     job = RestoreJob(index, noise, settings, given["missing"], saving)
     workers = Workers(given["jobs"], given["scheduler"], console.note)
+    if worklist.report:
+        from snis_cli.cli.review import run_and_review
+
+        return run_and_review(console, worklist, job, workers)
     return run_and_report(console, worklist, job, workers, "restored")

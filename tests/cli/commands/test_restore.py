@@ -101,6 +101,15 @@ def test_rescale_maps_the_peak_to_white(dtype, white):
     np.testing.assert_allclose(read("sd.tif") / white, read("counts_sd.tif") / 10, atol=1e-5)
 
 
+def test_what_rescale_clips_draws_a_warning_whose_advice_ends_it():
+    image = noisy().astype(np.uint16)
+    image[8:16, 8:16] = 900
+    write("in.tif", image)
+    words = f"restore in.tif -o out.tif --rescale --json {QUICK}"
+    (warning,) = (line for line in snis(words).records[0]["warnings"] if "clipped by --rescale" in line)
+    assert "clipped" not in snis(f"{words} {warning.partition('give ')[2]}").err
+
+
 def test_a_type_that_clips_draws_a_warning():
     write("in.png", noisy() * np.uint16(257))
     ran = snis("restore in.png -o out.png --index index.h5 --sigma 5000 --peak 65535 --dtype uint8")

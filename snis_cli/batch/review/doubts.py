@@ -1,0 +1,54 @@
+"""Why a result deserves a look, and how much. A weight of 1 or more makes it doubtful."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from snis_cli.batch.task import Outcome
+
+# Each measure weighs 1 at its limit. Results under the right model mostly stay within them.
+REMOVED = (0.65, 1.12)
+STRUCTURE, UNEXPLAINED, SHARPENING, SATURATED = 0.1, 0.01, 4, 0.01
+# A lighter doubt counts in the order, but is not put in words.
+WORTH_SAYING = 0.7
+
+
+@dataclass(frozen=True, order=True)
+class Doubt:
+    weight: float
+    words: str
+
+
+def doubts_of(outcome: Outcome, strength: float) -> list[Doubt]:
+    """The weightiest first. Below a `strength` of 1, less than the noise is meant to be removed."""
+    return sorted(_each(outcome, min(strength, 1)), reverse=True)
+
+
+def _each(outcome: Outcome, share: float) -> Iterator[Doubt]:
+    measures = outcome.measures or {}
+    if (removed := measures.get("removed")) is not None and outcome.changed is not False:
+        low, high = REMOVED
+        if removed > 1:
+            words = f"What was removed is {removed:.2f} times the noise, so detail may have gone with it."
+            yield Doubt(math.log(removed) / math.log(high), words)
+        elif removed < share:
+            words = f"What was removed is only {removed:.2f} of the noise, which may be overstated."
+            yield Doubt((1 - removed / share) ** 2 / (1 - low) ** 2, words)
+    if (structure := measures.get("structure") or 0) > 0:
+        words = f"What was removed holds structure: its neighbouring pixels correlate by {structure:.2f}."
+        yield Doubt(structure / STRUCTURE, words)
+    if unexplained := measures.get("unexplained"):
+        words = f"In {unexplained:.1%} of the pixels the result departs from the data beyond the noise."
+        yield Doubt(math.sqrt(unexplained / UNEXPLAINED), words)
+    if sharpening := measures.get("sharpening"):
+        words = f"Its finest detail is {sharpening:.1f} times the next coarser: too wide a blur rings so."
+        yield Doubt((sharpening / SHARPENING) ** 2, words)
+    if (saturated := measures.get("saturated") or 0) > SATURATED:
+        # That is the recording's fault, and white paper's nature.
+        yield Doubt(WORTH_SAYING, f"{saturated:.1%} of the pixels are saturated, and cannot be measured.")
+    if outcome.changed is False:
+        yield Doubt(1, "It came back unchanged.")
+    if any(plan["examples"]["rejected"] or plan["examples"]["outdone"] for plan in outcome.plans):
+        yield Doubt(2, "The examples of the index did not suit it, and were not used.")
+    elif outcome.warnings and outcome.changed is not False:
+        yield Doubt(1, "It drew a warning.")
