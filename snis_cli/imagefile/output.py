@@ -34,7 +34,7 @@ class Output:
     `stack` and `axes` are those of the source, for a writer without an `original`.
     `zoom` has been applied to `layouts` and `metadata`, but not to what `original` holds.
     `white` is the new full scale if the values were rescaled.
-    `compact` asks for the `original`'s own lossy coding, and `lossy` says that the source had one.
+    `compact` asks for a coding like that of the `source`, which may have any format.
     A writer adds a line to `warnings` for whatever it drops or leaves as it was.
     """
 
@@ -53,7 +53,7 @@ class Output:
     warnings: list[str] = field(default_factory=list)
     white: float | None = None
     compact: bool = False
-    lossy: bool = False
+    source: ImageFile | None = None
 
     @property
     def changes(self) -> Change:
@@ -62,8 +62,8 @@ class Output:
 
     @property
     def may_lose(self) -> bool:
-        """Whether the source is known to have been lossy. Grey AVIF and HEIC do not tell."""
-        return self.lossy and self.compact and self.layouts[0].colour
+        """Whether the source was lossy, so that the copy may be."""
+        return self.compact and self.source is not None and self.source.lossy
 
     def in_depth(self, channels: Array, depths: tuple[int, ...]) -> tuple[Array, int]:
         """`channels` in the least of `depths` that holds them, or else in the greatest; and that depth."""

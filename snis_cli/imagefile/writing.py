@@ -183,7 +183,7 @@ class Copy:
                 self._warnings,
                 self.white,
                 self.compact,
-                source.lossy,
+                source,
             )
             if not native:
                 # EXIF has its own record of the resolution.

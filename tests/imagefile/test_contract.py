@@ -38,7 +38,7 @@ NEW = [".avif", ".heic", ".jxl", ".jp2", ".dcm", ".pdf"]
 
 def first_image(path):
     with pikepdf.open(path) as pdf:
-        return pikepdf.PdfImage(next(iter(pdf.pages[0].Resources.XObject.values()))).as_pil_image().copy()
+        return pikepdf.PdfImage(pdf.pages[0].Resources.XObject.A).as_pil_image().copy()
 
 
 def write_pdf(path, pixels):
@@ -78,7 +78,7 @@ LIBRARIES = {
     ".jp2": by_imagecodecs("jpeg2k", level=0),
     ".jxl": by_imagecodecs("jpegxl", lossless=True),
     ".avif": by_imagecodecs("avif", level=100),
-    ".heic": (write_heic, read_heic),
+    ".heic": (write_heic, lambda path: np.array(read_heic(path))),
     ".dcm": (write_dicom, lambda path: pydicom.dcmread(path).pixel_array),
     ".pdf": (write_pdf, first_image),
 }

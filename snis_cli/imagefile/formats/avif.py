@@ -102,7 +102,7 @@ def write(output: Output, file: BinaryIO) -> None:
         return
     (layout,), (frame,) = output.layouts, output.frames
     channels, bits = output.in_depth(frame.whole().channels(), (8, 10, 12))
-    quality = output.quality or (_QUALITY if output.may_lose else _LOSSLESS)
+    quality = output.quality or (_QUALITY if output.may_lose and layout.colour else _LOSSLESS)
     options: dict[str, Any] = {}
     options["primaries"], options["transfer"] = output.metadata.cicp or (
         (2, 2) if output.metadata.icc else _SRGB

@@ -69,5 +69,5 @@ class Heif:
 
     @property
     def lossy(self) -> bool:
-        """Colour is lossless only if it is stored as RGB, with matrix 0. Nothing tells whether grey is."""
+        """Only colour stored as RGB, with matrix 0, is known to be lossless. Grey does not tell."""
         return (self.first(b"colr", b"nclx") or b"")[8:10] != b"\0\0"

@@ -52,7 +52,8 @@ class HeicFile(DecodedFile):
         )
 
     def _decode(self) -> Iterator[Frame]:
-        yield Frame.from_channels(np.asarray(_opened(self.path.read_bytes())))
+        opened = _opened(self.path.read_bytes())
+        yield Frame.from_channels(np.array(opened))  # A view would not keep its pixels from being freed.
 
     def metadata(self) -> Metadata:
         exif = (self.info.get("exif") or b"").removeprefix(EXIF_PREFIX) or None
@@ -79,7 +80,7 @@ def write(output: Output, file: BinaryIO) -> None:
     channels, bits = output.in_depth(frame.whole().channels(), (8, 10, 12))
     alpha = "a" if original and original.premultiplied else "A"
     mode = ("RGB" if layout.colour else "L") + alpha * layout.alpha + f";{bits}" * (bits > 8)
-    lossless = output.quality is None and not output.may_lose
+    lossless = output.quality is None and not (output.may_lose and layout.colour)
     primaries, transfer = metadata.cicp or ((2, 2) if metadata.icc else _SRGB)
     options = {key: info[key] for key in _STILL_TRUE if key in info and Change.UNITS not in output.changes}
     options |= {"icc_profile": metadata.icc, "xmp": metadata.xmp}
@@ -97,5 +98,6 @@ def write(output: Output, file: BinaryIO) -> None:
         transfer_characteristics=transfer,
         matrix_coefficients=_AS_RGB if lossless and layout.colour else _BT_601,
         full_range_flag=1,
+        enc_params={"preset": "fast", "tu-intra-depth": 1},
         **options,
     )

@@ -39,7 +39,7 @@ def saved(path, pixels, bits):
 
 def loaded(path):
     if path.suffix == ".heic":
-        return np.asarray(read_heic(path))
+        return np.array(read_heic(path))
     return DECODERS.get(path.suffix, imagecodecs.jpeg2k_decode)(path.read_bytes())
 
 

@@ -269,7 +269,9 @@ def test_a_signature_is_not_broken(tmp_path):
 )
 def test_a_file_that_viewers_repair_is_restored(tmp_path, fault):
     (path := document(tmp_path / "a.pdf")).write_bytes(fault(path.read_bytes()))
-    assert_array_equal(rendered(restored(path)[0])[0][..., 0], GREY // 2)
+    result, warnings = restored(path)
+    assert_array_equal(rendered(result)[0][..., 0], GREY // 2)
+    assert ("rebuilt" in warnings) == path.read_bytes().startswith(b"%PDF")
 
 
 @pytest.mark.parametrize("kind", ["JPEG", "JPEG2000"])
@@ -307,6 +309,12 @@ def test_scans_become_a_new_document(tmp_path):
     result, _ = restored(path, "a.pdf", lambda plane: 255 - plane)
     for shown, page in zip(rendered(result), pages, strict=True):
         assert_array_equal(shown, 255 - np.asarray(page.convert("RGB")))
+
+
+def test_a_jpeg_brings_its_tables_into_a_new_document(tmp_path):
+    Image.fromarray(COLOUR).save(path := tmp_path / "a.jpg")
+    ((_, content),) = streams_of(restored(path, "a.pdf")[0])
+    assert Image.open(io.BytesIO(content)).quantization == Image.open(path).quantization
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -48,10 +48,11 @@ def write(output: Output, file: BinaryIO) -> None:
     with reading(original.path, original.format):
         header = _derived(original, output)
         file.write(_serialised(header, _uid(b"")))
+        digest = hashlib.sha256(str(original.header.get("SOPInstanceUID")).encode())
     file.write(
         struct.pack("<HH2s2xI", 0x7FE0, 0x0010, b"OB" if dtype.itemsize == 1 else b"OW", length + length % 2)
     )
-    digest, before = hashlib.sha256(str(original.header.get("SOPInstanceUID")).encode()), original.stored()
+    before = original.stored()
     lowest = -int(layout.sample.white or 0) - 1 if dtype.kind == "i" else 0
     for frame in output.frames:
         pixels = np.maximum(frame.whole().pixels, lowest)

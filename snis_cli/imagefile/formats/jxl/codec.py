@@ -109,7 +109,7 @@ def write(output: Output, file: BinaryIO) -> None:
     original = output.original if isinstance(output.original, JxlFile) else None
     output.drop_unheld(original.unportable() if original else ())
     channels, metadata = np.atleast_3d(frame.whole().channels()), output.metadata
-    lossless = output.quality == 100 or (output.quality is None and not (output.lossy and output.compact))
+    lossless = output.quality == 100 or (output.quality is None and not output.may_lose)
     with libjxl.created("Encoder") as encoder:
         if metadata.exif or metadata.xmp:
             call("EncoderUseBoxes", encoder)

@@ -9,7 +9,7 @@ import re
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
-from typing import IO, Any, BinaryIO
+from typing import IO, Any, BinaryIO, cast
 
 import imagecodecs
 import numpy as np
@@ -18,10 +18,12 @@ from pikepdf import Dictionary, Name
 from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
 
+from snis_cli.errors import SnisError
 from snis_cli.imagefile.faults import no_warnings, reading
 from snis_cli.imagefile.formats import jpeg2000
 from snis_cli.imagefile.formats.fax import group_4
 from snis_cli.imagefile.formats.jpeg import coding as jpeg
+from snis_cli.imagefile.formats.jpeg.reader import JpegFile
 from snis_cli.imagefile.formats.pdf.images import FAX, JPEG, JPEG_2000, Scan, base_space, coded_bytes
 from snis_cli.imagefile.formats.pdf.reader import PdfFile
 from snis_cli.imagefile.output import Output
@@ -53,24 +55,34 @@ def write(output: Output, file: BinaryIO) -> None:
         if original:
             output.warnings.extend(f"left as it was, on {line}" for line in original.left)
             with original.path.open("rb") as source:
+                source.seek(source.read(1024).index(b"%PDF-"))  # Places count from there.
                 shutil.copyfileobj(source, copy)
             with reading(original.path, original.format), original.lock:
                 trailer = _next_trailer(original.pdf, original.tail)
             _append(copy, _restored(original, output), trailer)
         else:
             _write_new(copy, output)
-        with (
-            no_warnings(),
-            pikepdf.open(copy, access_mode=pikepdf.AccessMode.stream, inherit_page_attributes=False) as pdf,
-        ):
-            pdf.save(
-                file,
-                compress_streams=False,
-                stream_decode_level=pikepdf.StreamDecodeLevel.none,
-                fix_metadata_version=False,
-                deterministic_id=True,
-                min_version="1.5" if any(layout.sample.bits > 8 for layout in output.layouts) else "",
-            )
+        try:
+            _save(copy, file, output)
+        except pikepdf.PdfError as error:
+            damaged = original.path if original else output.final
+            raise SnisError(f"{damaged}: damaged PDF file; repair it with 'qpdf FILE NEW'") from error
+
+
+def _save(copy: IO[bytes], file: BinaryIO, output: Output) -> None:
+    """Every stream is copied as it is coded."""
+    options: Any = {"access_mode": pikepdf.AccessMode.stream, "inherit_page_attributes": False}
+    with no_warnings(), pikepdf.open(cast(BinaryIO, copy), **options) as pdf:
+        pdf.save(
+            file,
+            compress_streams=False,
+            stream_decode_level=pikepdf.StreamDecodeLevel.none,
+            fix_metadata_version=False,
+            deterministic_id=True,
+            min_version="1.5" if any(layout.sample.bits > 8 for layout in output.layouts) else "",
+        )
+        if any("damaged" in str(line) for line in pdf.get_warnings()):
+            output.warnings.append("its table of objects was damaged, and is rebuilt; check its pages")
 
 
 def _next_trailer(pdf: pikepdf.Pdf, tail: bytes) -> bytes:
@@ -166,9 +178,11 @@ def _encoded(
         entries |= {"/Filter": Name(FAX), "/DecodeParms": Dictionary(K=-1, Columns=width, Rows=height)}
     elif was == JPEG_2000 and bits == 8:
         content, entries["/Filter"] = _jpeg_2000(frame, output, coded), Name(JPEG_2000)
-    elif bits == 8 and (was == JPEG or output.quality is not None or (not scan and output.lossy)):
-        source = jpeg.Coding.of(JpegImageFile(io.BytesIO(coded))) if was == JPEG else None
-        content = jpeg.encoded(jpeg.picture_of(frame, layout), output, source, len(coded))
+    elif bits == 8 and (was == JPEG or output.quality is not None or (not scan and output.may_lose)):
+        like, size = jpeg.Coding.of(JpegImageFile(io.BytesIO(coded))) if was == JPEG else None, len(coded)
+        if isinstance(output.source, JpegFile):
+            like, size = output.source.coding, output.source.path.stat().st_size
+        content = jpeg.encoded(jpeg.picture_of(frame, layout), output, like, size)
         entries |= {"/Filter": Name(JPEG)} | (
             {"/Decode": [1, 0] * 4} if layout.cmyk else {}
         )  # As Pillow stores inks.
