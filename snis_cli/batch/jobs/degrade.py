@@ -64,7 +64,7 @@ class _Degradation:
         task, marks = self._task, self._marks
         with ExitStack() as renaming:
             if task.output not in task.keep:
-                write_like(
+                dropped = write_like(
                     self._image,
                     (self._plane(*numbered) for numbered in enumerate(self._image.lazy_planes())),
                     renaming.enter_context(written_aside(task.output)),
@@ -72,6 +72,7 @@ class _Degradation:
                     dtype=self._dtype if self._job.dtype else None,
                     downscale=self._factor,
                 )
+                self._warnings |= {line: line for line in dropped}
             if marks is not None and (path := task.due("mask-out")):
                 with written_aside(path) as aside:
                     write_planes([marks], [marks.shape], np.uint8, aside, final=path)

@@ -7,6 +7,7 @@ import tifffile
 from cli.harness import read, snis, write
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from PIL import Image, PngImagePlugin
 from scipy.ndimage import gaussian_filter
 
 from snis_cli.damage import bands
@@ -76,3 +77,11 @@ def test_no_data_takes_no_noise_and_is_not_blurred_into_the_picture():
     tifffile.imwrite("a.tif", clean, extratags=[(42113, "s", 0, "-9999", True)])
     snis("degrade a.tif -o b.tif --sigma 1 --blur 2")
     assert (read("b.tif")[:, :4] == -9999).all() and 0.9 < (read("b.tif")[:, 4:] - 100).std() < 1.1
+
+
+def test_what_the_output_cannot_keep_is_named():
+    chunks = PngImagePlugin.PngInfo()
+    chunks.add(b"gAMA", (100_000).to_bytes(4))
+    Image.new("L", (9, 9), 128).save("a.png", pnginfo=chunks)
+    assert "dropped" in snis("degrade a.png -o b.bmp --sigma 1").err
+    assert "dropped" not in snis("degrade a.png -o b.png --sigma 1").err
