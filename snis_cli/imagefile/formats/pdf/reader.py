@@ -73,7 +73,7 @@ class PdfFile(ImageFile):
             return Metadata(self.scans[0].dpi, space[1].read_bytes() if has_profile else None)
 
     def unportable(self) -> list[str]:
-        return ["all of the document but its scanned images", *self.left]
+        return ["the document around its scans", *(f"what is on {line}" for line in self.left)]
 
     def misfit(self, dtype: DType, zoom: Zoom, rescaled: bool) -> str | None:
         with self.lock:
