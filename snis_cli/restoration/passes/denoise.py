@@ -18,10 +18,13 @@ from snis_cli.restoration.passes.fuse import MATCHED_VARIANCE_SHARE, fuse
 from snis_cli.restoration.passes.guided_filter import colour_detail, without_blotches
 from snis_cli.restoration.passes.nlbayes import nlbayes
 from snis_cli.restoration.passes.temporal import keep_means, nlbayes_across_planes
-from snis_cli.restoration.plan import FEW_MISSING, Denoise
+from snis_cli.restoration.plan import FEW_MISSING, Denoise, ExactLikelihood
 
 # NL-Bayes cannot know of the detail that its pilot lost, so this share of the pilot's further variance stays.
 LOST_DETAIL = 0.2
+# Colour is smoothed more than brightness. Where that keeps the share `g` of its noise, as it does on fine
+# detail, colour loses this times `g^2` of the noise's variance.
+LOST_COLOUR = 0.3
 # Kernels so wide that many examples share the weight of any patch.
 DETAIL = Smoothing(width=0.5)
 
@@ -59,7 +62,15 @@ def _denoised(step: Denoise, part: Observation, filled: Floats, context: Context
         estimate = fuse(estimate, joint) if step.engine == "examples" else joint
     if step.blotches:
         estimate.mean[...] = without_blotches(estimate.mean, noisy, step.blotches)
+    # The exact likelihood is steered by the variance, and was tuned without this term.
+    if step.groupings and not any(isinstance(each, ExactLikelihood) for each in context.plan.passes):
+        _add_lost_colour(estimate.variance, noisy.sigmas)
     return keep_means(noisy.undo(estimate), part) if step.across_planes else noisy.undo(estimate)
+
+
+def _add_lost_colour(variances: Floats, sigmas: list[float]) -> None:
+    for variance, sigma in zip(variances[1:], sigmas[1:], strict=True):
+        variance += LOST_COLOUR * sigma**2 * np.minimum(variances[0] / sigmas[0] ** 2, 1) ** 2
 
 
 def _denoise_gaussian(step: Denoise, noisy: Gaussianised, context: Context) -> Estimate:
