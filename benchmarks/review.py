@@ -2,9 +2,9 @@
 
     python -m benchmarks.review CLEAN... [--files 2000] [--keep FOLDER]
 
-CLEAN are folders of 8-bit pictures, from which crops are cut. Five of the 50 are spoilt in each of two ways:
-by wrong flags in an earlier run, which the report's run skips; and by being unlike what the flags of the one
-run say.
+CLEAN are folders of 8-bit pictures, from which crops are cut. Five of the 50 are spoilt in each of three
+ways: by wrong flags in an earlier run, which the report's run skips; by having another sigma or blur than the
+flags say; and by being of another kind than the index.
 """
 
 import argparse
@@ -22,6 +22,8 @@ from benchmarks.commands import print_table, restore, run, write_all
 from snis_cli.batch.jobs.textpage import text_page
 
 COUNT, SIDE = 50, 128
+SETS = ("photos", "colour", "microscopy", "fingerprints")
+HEADING = ["Spoilt by", "Ranks of the five", "Others called doubtful"]
 
 
 def crops(folders: list[Path], count: int, rng: np.random.Generator) -> list[np.ndarray]:
@@ -60,42 +62,35 @@ def ranks(folder: Path, *flags: object) -> list[str]:
     return [", ".join(str(order.index(number) + 1) for number in range(5)), str(others)]
 
 
+def earlier_run(clean: list[np.ndarray], folder: Path, index: Path, rng: np.random.Generator) -> list[str]:
+    sigmas = [10] * 5 + rng.uniform(5, 30, len(clean) - 5).tolist()
+    write_all(folder / "in", [noisy(*each, rng) for each in zip(clean, sigmas, strict=True)], np.uint8)
+    # The default method would set such examples aside.
+    others = ("--index", index, "--method", "paper")
+    for at, flags in enumerate([("--sigma", 25), ("--sigma", 40), ("--blur", 1.5), ("--blur", 2.5), others]):
+        restore(folder / f"in/{at:04}.tif", folder / f"out/{at:04}.tif", None, *flags)
+    return ["Wrong flags in an earlier run", *ranks(folder)]
+
+
+def one_run(clean: list[np.ndarray], folder: Path, rng: np.random.Generator) -> list[str]:
+    truths = [(4, 1.5), (2, 1.5), (10, 0), (10, 0.5), (20, 1.5)] + [(10, 1.5)] * (len(clean) - 5)
+    planes = [noisy(each, sigma, rng, blur) for each, (sigma, blur) in zip(clean, truths, strict=True)]
+    write_all(folder / "in", planes, np.uint8)
+    return ["Another sigma or blur than told", *ranks(folder, "--sigma", 10, "--blur", 1.5)]
+
+
+def among_pages(clean: list[np.ndarray], folder: Path, index: Path, rng: np.random.Generator) -> list[str]:
+    pages = [text_page(50 + at, (SIDE, SIDE)) for at in range(len(clean) - 5)]
+    write_all(folder / "in", [noisy(each, 15, rng) for each in clean[:5] + pages], np.uint8)
+    return ["Pictures among indexed pages", *ranks(folder, "--index", index)]
+
+
 def ranking(clean: list[np.ndarray], folder: Path, rng: np.random.Generator) -> Iterator[list[str]]:
     pages = write_all(folder / "pages", [text_page(seed, (192, 192)) for seed in range(4)], np.uint8)
-    run("snis_cli", "index", pages, "-o", folder / "text.h5")
-    sigmas = [10] * 5 + rng.uniform(5, 30, COUNT - 5).tolist()
-    source = write_all(
-        folder / "earlier/in", [noisy(*each, rng) for each in zip(clean, sigmas, strict=True)], np.uint8
-    )
-    wrong = [
-        ("--sigma", 25),
-        ("--sigma", 40),
-        ("--blur", 1.5),
-        ("--blur", 2.5),
-        ("--index", folder / "text.h5", "--method", "paper"),  # The default method would set them aside.
-    ]
-    for number, flags in enumerate(wrong):
-        restore(source / f"{number:04}.tif", folder / f"earlier/out/{number:04}.tif", None, *flags)
-    yield [
-        "Earlier run: sigma 25 and 40 for 10; blur 1.5 and 2.5 for 0; text for examples",
-        *ranks(folder / "earlier"),
-    ]
-
-    truths = [(4, 1.5), (2, 1.5), (10, 0), (10, 0.5), (20, 1.5)] + [(10, 1.5)] * (COUNT - 5)
-    planes = [noisy(each, sigma, rng, blur) for each, (sigma, blur) in zip(clean, truths, strict=True)]
-    write_all(folder / "told/in", planes, np.uint8)
-    told = ranks(folder / "told", "--sigma", 10, "--blur", 1.5)
-    yield ["One run, told sigma 10 and blur 1.5: sigma 4 and 2; blur 0 and 0.5; sigma 20", *told]
-
-    planes = [
-        noisy(each, 15, rng)
-        for each in clean[:5] + [text_page(50 + at, (SIDE, SIDE)) for at in range(COUNT - 5)]
-    ]
-    write_all(folder / "text/in", planes, np.uint8)
-    yield [
-        "One run with an index of text: five pictures among pages",
-        *ranks(folder / "text", "--index", folder / "text.h5"),
-    ]
+    run("snis_cli", "index", pages, "-o", index := folder / "text.h5")
+    yield earlier_run(clean, folder / "earlier", index, rng)
+    yield one_run(clean, folder / "told", rng)
+    yield among_pages(clean, folder / "text", index, rng)
 
 
 def cost(clean: list[np.ndarray], folder: Path, rng: np.random.Generator) -> list[str]:
@@ -112,6 +107,13 @@ def cost(clean: list[np.ndarray], folder: Path, rng: np.random.Generator) -> lis
     return [str(len(clean)), f"{page.stat().st_size / 1e6:.1f}", *(f"{each:.1f}" for each in seconds)]
 
 
+def table(data: Path, quick: bool = False) -> list[list[str]]:
+    rng = np.random.default_rng(0)
+    clean = crops([data / name / "test" for name in SETS], 7 if quick else COUNT, rng)
+    with tempfile.TemporaryDirectory() as name:
+        return [HEADING, *([one_run(clean, Path(name), rng)] if quick else ranking(clean, Path(name), rng))]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("clean", nargs="+", type=Path)
@@ -123,7 +125,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = given.keep or Path(name)
         rows = ranking(crops(given.clean, COUNT, rng), folder, rng)
-        print_table(("Spoilt by", "Ranks of the five", "Others called doubtful"), rows)
+        print_table(HEADING, rows)
         if given.files:
             row = cost(crops(given.clean, given.files, rng), folder, rng)
             print_table(("Files", "Page, MB", "CPU seconds without", "With"), [row])

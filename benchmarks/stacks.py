@@ -8,7 +8,7 @@ Each clean stack is a grey TIFF with values from 0 to 255. bm4d is run if it is 
 
 import argparse
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -24,6 +24,7 @@ SETTINGS = ((), ("--effort", "fast"), ("--effort", "best"), ("--planes", "apart"
 # The time-lapse: its frames, its decay time and the frame before its flashes; and its camera.
 FRAMES, DECAY, FLASH = 36, 60, 10
 OFFSET, GAIN, READ_NOISE = 100, 4, 3
+MEASURED = ("Pixel", "Cell's trace", "Cell's decay time", "Frame's decay time", "Flash")
 
 
 def write_stack(path: Path, planes: np.ndarray) -> Path:
@@ -31,7 +32,9 @@ def write_stack(path: Path, planes: np.ndarray) -> Path:
     return path
 
 
-def quality(path: Path, folder: Path, peer: bool) -> Iterator[list[str]]:
+def quality(
+    path: Path, folder: Path, peer: bool, settings: Sequence[tuple] = SETTINGS
+) -> Iterator[list[str]]:
     clean = tifffile.imread(path)
     source = write_stack(folder / "noisy.tif", with_gaussian_noise([clean])[0].astype(np.float32))
     output = folder / "out" / source.name
@@ -41,7 +44,7 @@ def quality(path: Path, folder: Path, peer: bool) -> Iterator[list[str]]:
         db = psnr(tifffile.imread(output), clean)
         return [path.stem, name, f"{db:.2f}", f"{cost.seconds:.1f}", f"{cost.mebibytes:.0f}"]
 
-    for flags in SETTINGS:
+    for flags in settings:
         yield row(" ".join(("snis", *flags)), restore(source, output, None, *GAUSSIAN, *flags))
     if peer:
         yield row("bm4d", run("benchmarks.peers", "bm4d", SIGMA, source, output.parent))
@@ -104,6 +107,20 @@ def memory(count: int, side: int, folder: Path, flags: tuple[object, ...]) -> li
     return [f"{count} of {side} x {side}", f"{cost.seconds:.1f}", f"{cost.mebibytes:.0f}"]
 
 
+def table(data: Path, quick: bool = False) -> list[list[str]]:
+    """One time-lapse, and the video in `data`."""
+    peer = not quick and find_spec("bm4d") is not None
+    with tempfile.TemporaryDirectory() as name:
+        paths = [] if quick else sorted((data / "video/test").glob("*.tif"))[:1]
+        video = {
+            row[1]: f"{row[2]} dB, {row[3]} s"
+            for path in paths
+            for row in quality(path, Path(name), peer, [()])
+        }
+        rows = [[*row, video.get(row[0], "-")] for row in measurements(Path(name), peer, 1)]
+    return [["RMS error", *MEASURED, "Video"], *rows]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("stacks", nargs="*", type=Path)
@@ -122,8 +139,7 @@ def main() -> None:
             rows = (row for path in given.stacks for row in quality(path, folder, peer))
             print_table(("Stack", "Command", "dB", "Seconds", "Peak MiB"), rows)
         if given.lapses:
-            heading = "RMS error of", "A pixel", "A cell's trace", "Its decay time", "The frame's", "A flash"
-            print_table(heading, measurements(folder, peer, given.lapses))
+            print_table(("RMS error", *MEASURED), measurements(folder, peer, given.lapses))
         if given.planes:
             rows = (memory(count, given.side, folder, ("--jobs", given.jobs)) for count in given.planes)
             print_table(("Planes", "Seconds", "Peak MiB"), rows)

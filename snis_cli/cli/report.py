@@ -20,6 +20,10 @@ from snis_cli.cli.settings import noise_flags
 from snis_cli.imagefile.registry import BY_EXTENSION
 
 _NEARLY = 0.99  # A file's share of the bar until it is written.
+# Examples of one's own gain most on print, and next to nothing on photographs.
+OWN_PRINT = (
+    "clean pages in the same typeface do better: run 'snis index CLEAN -o own.h5', then add --index own.h5"
+)
 # Hears of each file that is done with.
 Listener = Callable[[Task, Outcome], None]
 
@@ -68,7 +72,7 @@ def run_and_report(
     counts: Counter[str] = Counter()
     warned = bad_settings = 0
     files = sum(len(task.files) for task in worklist.tasks)
-    single, said = files == 1, set[str]()
+    single, said, of_print = files == 1, set[str](), False
     under_way: dict[Path, float] = {}
 
     def watch(task: Task, share: float) -> None:
@@ -89,6 +93,10 @@ def run_and_report(
             advance(counts.total() + sum(under_way.values()), files)
             _report_file(console, task, outcome, said)
             listen(task, outcome)
+            of_print |= outcome.status == "done" and any(map(_used_print, outcome.plans))
+
+    if of_print:
+        console.note(OWN_PRINT)
 
     if not (single and counts["failed"]):  # There the error says it all.
         others = {
@@ -105,6 +113,10 @@ def run_and_report(
         return 0
     # Some settings prove wrong only when they meet the index.
     return 2 if bad_settings == counts.total() else 1
+
+
+def _used_print(plan: Mapping[str, Any]) -> bool:
+    return bool((plan["examples"].get("builtin") or {}).get("name") in ("print", "worn"))
 
 
 def _report_unread(console: Console, unread: Sequence[Unread]) -> None:

@@ -197,7 +197,7 @@ main(words)
 whole = pixels("out/b.zarr")
 for kills in itertools.count():
     for hidden in pathlib.Path("out").glob(".*"):
-        shutil.rmtree(hidden)
+        shutil.rmtree(hidden) if hidden.is_dir() else hidden.unlink()
     if not killed_at(kills):
         break
     for folder in pathlib.Path("out").iterdir():

@@ -139,8 +139,6 @@ def command(console: Console, /, **given: Any) -> int:
         raise SettingsError(f"--method {settings.method} undoes only noise; drop it, or --psf")
     worklist = worklist_from(given, {"uncertainty": (".tif", "float32"), "preview": (".png", "uint8")})
     index = SharedIndex.opened(given["index"])
-    if given["index"] is None and not all(task.problem for task in worklist.tasks):
-        console.note("using the built-in examples; an --index of your own does better")
     if given["sequence"] and settings.planes == "apart":
         console.note("warning: --sequence had no effect, since --planes apart keeps frames apart; drop one")
     if given["scheduler"]:
