@@ -7,6 +7,7 @@ import numpy as np
 
 from snis_cli.arrays import Area, Array, Bools, Floats, Pixels
 from snis_cli.damage.colour import to_opponent
+from snis_cli.damage.defects import dilated
 from snis_cli.damage.model import Damage
 from snis_cli.damage.operator import Operator
 from snis_cli.damage.surface import surface
@@ -94,21 +95,22 @@ def residual_of(
     window = Window.read([source[0]], [source[1]], (rows, columns))
     values, known = window.values[:, 0], np.asarray(window.known[:, 0].all(axis=0))
     mean, deviation = (np.moveaxis(np.atleast_3d(each), 2, 0) for each in (block.mean, block.deviation))
-    if (estimated := deviation[:, ::factor, ::factor].any(axis=0)).any():
-        known &= estimated  # The others are outside the picture.
-    shown = mean if damage.operator.is_identity else damage.operator.shown(np.nan_to_num(mean, posinf=0))
+    inside = np.asarray(deviation.any(axis=0) | ~deviation.any())  # What is outside the picture is certain.
+    shown, sharpening = mean, Residual()
+    if not (operator := damage.operator).is_identity:
+        mean = np.where(inside & np.isfinite(mean), mean, damage.noise.levels[0])
+        # Near an edge, what lies beyond it shows.
+        inside = ~dilated(np.pad(~inside, 1, constant_values=True), 2 * operator.reach + 1)[1:-1, 1:-1]
+        shown, sharpening = operator.shown(mean), _sharpening(mean, inside, replace(operator, factor=1))
+    known &= inside[::factor, ::factor]
     low, high = damage.clipped
     stored = shown if low is high is None else np.clip(shown, low, high)
     saturated = _saturated(values, known, high)
     sums = (float(np.sum(each, where=known, dtype=np.float64)) / len(values) for each in (values, stored))
-    residual = Residual(int(known.sum()), next(sums), next(sums), int(saturated.sum()))
+    residual = Residual(int(known.sum()), next(sums), next(sums), int(saturated.sum())) + sharpening
 
-    if damage.operator.reach:
-        residual += _sharpening(mean, replace(damage.operator, factor=1))
     if high is None:
         known &= ~saturated
-    if reach := -(-damage.operator.reach // factor):  # There the scene beyond the block shows.
-        known[:reach] = known[-reach:] = known[:, :reach] = known[:, -reach:] = False
     shown, variance = _as_clipped(stored, _variance(shown, window, damage), damage.clipped)
     span = damage.noise.levels[1] - damage.noise.levels[0]
     removed = np.where(known, (values - shown) / span, 0).astype(np.float32, copy=False)
@@ -119,10 +121,12 @@ def residual_of(
     return _judged(residual, removed, variance, known, damage, (number, (rows, columns)))
 
 
-def _sharpening(mean: Floats, blur: Operator) -> Residual:
+def _sharpening(mean: Floats, inside: Bools, blur: Operator) -> Residual:
     """Too wide a blur makes the result ring, at frequencies that the data can neither confirm nor deny."""
-    once = blur.shown(brightness := np.nan_to_num(mean.mean(axis=0, dtype=np.float64), posinf=0, neginf=0))
-    gained, lost = brightness - once, once - blur.shown(once)
+    if not blur.reach:
+        return Residual()
+    once = blur.shown(brightness := mean.mean(axis=0, dtype=np.float64))
+    gained, lost = (brightness - once) * inside, (once - blur.shown(once)) * inside
     return Residual(sharpened=_dot(gained, gained), softened=_dot(lost, lost))
 
 

@@ -73,6 +73,16 @@ def test_a_picture_that_is_not_read_is_named_and_skipped():
     assert snis(f"restore in -o none --json {QUICK}", status=1).records == [skipped]
 
 
+def test_a_document_without_pictures_is_copied_and_named():
+    document = pytest.importorskip("pikepdf").new()
+    document.add_blank_page()
+    document.save("in.pdf")
+    (line,) = snis(f"restore in.pdf -o out.pdf --json {QUICK}").records
+    assert line["changed"] is False and line["warnings"][0].startswith("unchanged: ")
+    assert Path("out.pdf").read_bytes() == Path("in.pdf").read_bytes()
+    assert "in.pdf" in refusal(f"restore in.pdf -o out.png {QUICK}", status=1)
+
+
 def test_an_empty_folder_is_an_error():
     Path("in").mkdir()
     assert "no images" in refusal(f"restore in -o out {QUICK}", status=1)

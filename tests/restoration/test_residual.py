@@ -90,6 +90,14 @@ def test_saturated_pixels_are_counted_and_missing_ones_are_not():
     assert measures["removed"] == pytest.approx(1, abs=0.03)
 
 
+def test_no_data_is_not_blurred_into_the_picture():
+    observed = noisy(ndimage.gaussian_filter(GREY[:64, :64], 1), 10)
+    observed[:20] = -9999
+    settings = RestoreSettings(nodata=-9999, blur=1, effort="fast")
+    measures = restore(observed, noise=WHITE, settings=settings, jobs=1).measures
+    assert 0.8 < measures["removed"] < 1.05 and abs(measures["mean_shift"]) < 0.5
+
+
 def test_python_has_them_and_none_where_there_is_no_noise():
     assert 0.7 < restore(noisy(GREY[:48, :48], 10), noise=WHITE, jobs=1).measures["removed"] < 1
     untouched = restore(GREY[:48, :48], noise=Noise("none"), jobs=1).measures

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Generator, Iterator, Mapping
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import TYPE_CHECKING
 
@@ -36,6 +36,8 @@ class RestoreJob:
     settings: RestoreSettings
     missing: float | None = None
     saving: Saving = Saving()  # noqa: RUF009 (frozen)
+    measuring: bool = field(default=True, repr=False)
+    """Whether anyone will see the measures of what was removed, which take a few percent of the time."""
 
     def __call__(self, task: Task, threads: int, progress: Progress | None) -> Outcome:
         return self._run(task, OnCores(threads), progress)
@@ -78,7 +80,7 @@ class RestoreJob:
 
     def _file(self, inputs: Inputs, spreader: Spreader, progress: Progress | None) -> Outcome:
         result, shapes = self._result(inputs), inputs.image.shapes
-        work = Work(inputs, self.index, self.noise, self.settings, result.storing)
+        work = Work(inputs, self.index, self.noise, self.settings, result.storing, self.measuring)
         results, advance = dict.fromkeys(range(len(shapes)), result), _advancing(progress)
 
         def planes() -> Generator[Pixels, None, None]:
@@ -106,7 +108,9 @@ class RestoreJob:
                 except SnisError as error:
                     outcomes[number] = _failure(task, error)
         if results:
-            work = Work(frames, self.index, self.noise, self.settings, results[min(results)].storing)
+            work = Work(
+                frames, self.index, self.noise, self.settings, results[min(results)].storing, self.measuring
+            )
             chunk = Chunk(excerpt.numbers, excerpt.kept)
             for done in _round(work, [chunk], results, spreader, _advancing(progress)):
                 results[done.number].add(done)

@@ -11,7 +11,7 @@ from snis_cli.batch.inputs import Inputs
 from snis_cli.batch.restore.storing import Storing
 from snis_cli.batch.sample_types import in_input_units
 from snis_cli.batch.shared_index import SharedIndex
-from snis_cli.damage.defects import dilated
+from snis_cli.damage.defects import opened
 from snis_cli.damage.likelihood import Likelihood
 from snis_cli.damage.noise import Noise
 from snis_cli.errors import PsfError
@@ -93,6 +93,7 @@ class Work:
     noise: Noise
     settings: RestoreSettings
     storing: Storing
+    measuring: bool
 
     def chunks(self) -> list[Chunk]:
         """In the order of their first planes."""
@@ -156,9 +157,13 @@ class Work:
                 None if target.place else values,
                 audit=block.audit,
                 warnings=warnings,
-                residual=residual_of(block, target.number, (plane, masks[at]), piece.prepared, self.settings),
                 overflow=self.storing.overflow(block.mean, piece.prepared.noise),
             )
+            if self.measuring:
+                residual = residual_of(
+                    block, target.number, (plane, masks[at]), piece.prepared, self.settings
+                )
+                done = replace(done, residual=residual)
             results.append(
                 replace(done, mean=block.mean, deviation=block.deviation) if target.in_full else done
             )
@@ -171,7 +176,7 @@ class Work:
         samples = self.inputs.written(target.number)[area]
         mean = in_input_units(samples, observed.shape, noise.levels, factor, target.bilevel)
         # No uncertainty was kept. All that is asked of it is to be zero where nothing was estimated.
-        moved = dilated(np.asarray(np.atleast_3d(mean != observed).any(axis=2)), 5)
+        moved = ~opened(np.asarray(np.atleast_3d(mean == observed).all(axis=2)), 5)
         block = RestoredBlock(area, mean, moved.astype(np.float32), Audit(changed=bool(moved.any())))
         settings = replace(self.settings, flatten=True) if target.bilevel else self.settings
         residual = residual_of(block, target.number, (plane, mask), piece.prepared, settings)

@@ -9,6 +9,8 @@ from snis_cli.batch.task import Outcome
 # Each measure weighs 1 at its limit. Results under the right model mostly stay within them.
 REMOVED = (0.65, 1.12)
 STRUCTURE, UNEXPLAINED, SHARPENING, SATURATED = 0.1, 0.01, 4, 0.01
+# On a busy picture a filter rightly takes only the finest noise, whose structure is about this.
+CAUTIOUS = -0.3
 # A lighter doubt counts in the order, but is not put in words.
 WORTH_SAYING = 0.7
 
@@ -26,6 +28,7 @@ def doubts_of(outcome: Outcome, strength: float) -> list[Doubt]:
 
 def _each(outcome: Outcome, share: float) -> Iterator[Doubt]:
     measures = outcome.measures or {}
+    structure = measures.get("structure") or 0
     if (removed := measures.get("removed")) is not None and outcome.changed is not False:
         low, high = REMOVED
         if removed > 1:
@@ -33,8 +36,9 @@ def _each(outcome: Outcome, share: float) -> Iterator[Doubt]:
             yield Doubt(math.log(removed) / math.log(high), words)
         elif removed < share:
             words = f"What was removed is only {removed:.2f} of the noise, which may be overstated."
-            yield Doubt((1 - removed / share) ** 2 / (1 - low) ** 2, words)
-    if (structure := measures.get("structure") or 0) > 0:
+            whole = min(max(1 - structure / CAUTIOUS, 0), 1)
+            yield Doubt(whole * (1 - removed / share) ** 2 / (1 - low) ** 2, words)
+    if structure > 0:
         words = f"What was removed holds structure: its neighbouring pixels correlate by {structure:.2f}."
         yield Doubt(structure / STRUCTURE, words)
     if unexplained := measures.get("unexplained"):

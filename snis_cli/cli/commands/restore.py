@@ -146,7 +146,7 @@ def command(console: Console, /, **given: Any) -> int:
     else:
         console.note_if_slow()
     saving = Saving(given["dtype"], given["rescale"], given["bilevel"], given["quality"])
-    job = RestoreJob(index, noise, settings, given["missing"], saving)
+    job = RestoreJob(index, noise, settings, given["missing"], saving, console.json or bool(worklist.report))
     workers = Workers(given["jobs"], given["scheduler"], console.note)
     if worklist.report:
         from snis_cli.cli.review import run_and_review

@@ -181,7 +181,8 @@ class Run:
             first.variance_ratio, second.variance_ratio, AGREEING
         ):
             return noise
-        share = Look.at(one, noise, less=later).variance_ratio
+        # A simulation on noisy values overstates a dark background's noise, in both ratios alike.
+        share = Look.at(one, noise, less=later).variance_ratio / min(first.variance_ratio, 1)
         if not CHANGING[0] < share < CHANGING[1]:
             return noise
         sigma, gain = noise.sigma and noise.sigma * math.sqrt(share), noise.gain and noise.gain * share

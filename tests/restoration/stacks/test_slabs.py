@@ -257,6 +257,12 @@ def test_a_registered_stack_is_one_slab_and_beats_a_gaussian(order):
     assert rms(restored(observed, None).image, clean) < rms(smoothed, clean)
 
 
+def test_a_dark_background_does_not_lower_the_gain():
+    light = still(8, 5 + 80 * ndimage.gaussian_filter((PHOTO[:96, :96] > 170) * 1.0, 1))
+    noise = slabs(camera(light, np.random.default_rng(0)).round(), None)[0].prepared.noise
+    assert noise.variance(np.array(150.0)) == pytest.approx(4 * 50 + 9, rel=0.15)
+
+
 def test_planes_of_unlike_white_noise_stay_apart():
     sigmas = np.array([5, 5, 5, 20, 20, 20, 5, 5])[:, None, None]
     found = slabs(still(8) + sigmas * noisy(np.zeros((8, 48, 48)), 1), None)
