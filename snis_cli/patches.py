@@ -95,6 +95,14 @@ def cosine_basis(size: int) -> Floats:
 
 def groups(labels: Ints) -> list[tuple[int, Ints]]:
     """Each label that occurs, with the places where it does."""
-    order = np.argsort(labels, kind="stable")
-    bounds = np.flatnonzero(np.diff(labels[order], prepend=-1, append=-1)).tolist()
-    return [(int(labels[order[a]]), order[a:b]) for a, b in pairwise(bounds)]
+    found, order, ends = sorted_by_label(labels)
+    return [(label, order[a:b]) for label, (a, b) in zip(found, pairwise([0, *ends.tolist()]), strict=True)]
+
+
+def sorted_by_label(labels: Ints) -> tuple[list[int], Ints, Ints]:
+    """The labels that occur, which are small and not negative; their places in order; and where each ends."""
+    counts = np.bincount(labels)
+    found = np.flatnonzero(counts)
+    # Sixteen bits are sorted by radix.
+    order = np.argsort(labels.astype(np.uint16) if len(counts) <= 2**16 else labels, kind="stable")
+    return found.tolist(), order, counts[found].cumsum()

@@ -12,7 +12,7 @@ from snis_cli.arrays import Floats
 from snis_cli.damage.clipping import piled_ends, unclip
 from snis_cli.damage.noise import Noise
 from snis_cli.diagnosis.sampling import Sample, tones
-from snis_cli.engine.cluster_search import ClusterSearch, Search
+from snis_cli.engine.cluster_search import Search, cluster_search
 from snis_cli.engine.likelihood_ratio import log_likelihood_ratio
 from snis_cli.index.model import Index, PatchSet
 from snis_cli.patches import groups
@@ -146,7 +146,7 @@ class LevelFit:
         gaussians, (black, peak) = self.examples.clusters, levels
         for count in (PATCHES, PATCHES, 4 * PATCHES):
             patches, noise = self._normalised((black, peak), count)
-            found = ClusterSearch(Prior.of(self.examples), noise, SEARCH)(patches)
+            found = cluster_search(Prior.of(self.examples), noise, SEARCH)(patches)
             rows, clusters = found.rows[found.places == 0], found.clusters[found.places == 0]
             normals, targets = np.empty((len(rows), 2, 2)), np.empty((len(rows), 2))
             for cluster, at in groups(clusters):

@@ -11,31 +11,31 @@ regression. A patch with coordinates `c` comes back as
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from snis_cli.arrays import Floats
-from snis_cli.engine.cluster_search import ClusterSearch, Search
+from snis_cli.engine.cluster_search import Search, cluster_search
 from snis_cli.engine.density import Density
 from snis_cli.engine.kernel import LOWEST, moment_values, squared_norms, weigh
 from snis_cli.engine.posterior import Mixture, Posterior
+from snis_cli.engine.shelves import shelf_for
 from snis_cli.index.model import PatchSet
 from snis_cli.native import clusters as native
 from snis_cli.native import library
-from snis_cli.patches import groups
+from snis_cli.native.products import tabulate
+from snis_cli.patches import sorted_by_label
 from snis_cli.prior.model import Prior
 
-# Of prepared clusters, for one engine. Beyond this they are prepared anew for each tile.
-# Examples that are not redundant are seldom weighed beyond a trial, so less is kept of them.
-CACHE_BYTES, TRIAL_CACHE_BYTES = 200_000_000, 30_000_000
 # Pairs keep their clean patches too. Of those with more pixels than this, fewer are taken.
-PAIRS_CACHE_BYTES, USUAL_PIXELS = 600_000_000, 100
+USUAL_PIXELS = 100
 # Pairs that it takes to learn a cluster's regression; and its ridge, as a share of the noise.
 FEWEST_PAIRS, RIDGE = 1000, 0.01
-# The noises for which an engine keeps its work: enough for the steps of one noise-level map.
-CACHED_NOISES = 10
 # A cluster offers this many examples, times `exp(GROWTH * nats)` for the nats that they must resolve.
 FEWEST_EXAMPLES, GROWTH = 40, 0.7
+# Clusters for one compiled call. Any that are not kept are in memory together.
+AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -58,61 +58,44 @@ GAUSSIANS = Smoothing(width=1)
 
 
 class KernelDensity:
-    """Clean patches from degraded ones. Keeps the clusters that it has prepared, for later calls."""
+    """Clean patches from degraded ones."""
 
     def __init__(self, prior: Prior, search: Search, smoothing: Smoothing) -> None:
         self._prior, self._search, self._smoothing = prior, search, smoothing
-        self._forget()
-
-    def _forget(self) -> None:
-        self._proposals: dict[float, ClusterSearch] = {}
-        self._prepared: dict[tuple[float, int], _Gaussian | _SmoothedExamples] = {}
-        room = CACHE_BYTES if self._prior.patch_set.redundant else TRIAL_CACHE_BYTES
-        self._room = PAIRS_CACHE_BYTES if self._prior.clean else room
 
     def __call__(self, degraded: Floats, noise: float) -> Posterior:
         """`noise` is a variance."""
-        if (propose := self._proposals.get(noise)) is None:
-            if len(self._proposals) >= CACHED_NOISES or self._room < 0:
-                self._forget()
-            propose = self._proposals[noise] = ClusterSearch(self._prior, noise, self._search)
-        candidates = propose(degraded)
+        shelf = shelf_for((self._prior, self._search.examples, self._smoothing, noise))
+
+        def prepared(number: int) -> _Gaussian | _SmoothedExamples:
+            return shelf.kept(number, lambda: self._cluster(number, noise))
+
+        candidates = cluster_search(self._prior, noise, self._search)(degraded)
         pixels = self._prior.clean_side**2
-        parts = (
-            (self._cluster(cluster, noise), candidates.rows[at])
-            for cluster, at in groups(candidates.clusters)
-        )
+        numbers, order, ends = sorted_by_label(candidates.clusters)
+        rows, starts = candidates.rows[order], [0, *ends.tolist()]
         if (code := library.compiled()) and not self._prior.clean:
             mixer = native.Mixer(code, degraded, pixels)
-            for part, rows in parts:
-                mixer.add(part.compiled, rows)
+            for at in range(0, len(numbers), AT_ONCE):
+                some = [prepared(number).compiled for number in numbers[at : at + AT_ONCE]]
+                mixer.add(
+                    some, rows[starts[at] : starts[at + len(some)]], ends[at : at + AT_ONCE] - starts[at]
+                )
             return Posterior(mixer.means, mixer.variances, mixer.log_evidence.astype(np.float32))
         mixture = Mixture((len(degraded), pixels))
-        for part, rows in parts:
-            mixture.add(rows, part.posterior(degraded[rows]))
+        for number, (start, stop) in zip(numbers, pairwise(starts), strict=True):
+            mixture.add(rows[start:stop], prepared(number).posterior(degraded[rows[start:stop]]))
         return mixture.posterior()
 
     def _cluster(self, number: int, noise: float) -> "_Gaussian | _SmoothedExamples":
-        cluster = self._prepared.get((noise, number))
-        if cluster is None:
-            if self._prior.clean:
-                cluster = _Pairs(self._prior, number, noise, self._search.examples, self._smoothing)
-            elif self._smoothing.width == 1:
-                cluster = _Gaussian(self._prior, number, noise, self._smoothing)
-            else:
-                cluster = _SmoothedExamples(
-                    self._prior, number, noise, self._search.examples, self._smoothing
-                )
-            if self._room > 0:
-                self._prepared[noise, number] = cluster
-                self._room -= cluster.bytes
-        return cluster
+        if self._smoothing.width == 1 and not self._prior.clean:
+            return _Gaussian(self._prior, number, noise, self._smoothing)
+        kind = _Pairs if self._prior.clean else _SmoothedExamples
+        return kind(self._prior, number, noise, self._search.examples, self._smoothing)
 
 
 class _Gaussian:
     """A cluster at width 1, with everything worked out that does not depend on the patch."""
-
-    bytes = 0
 
     def __init__(self, prior: Prior, number: int, noise: float, smoothing: Smoothing) -> None:
         clusters, self._clean_map = prior.clusters, prior.clean_map(number)
@@ -123,6 +106,7 @@ class _Gaussian:
         self._precision_gaps = self.density.precision_gaps
         self.kept = self.spectrum * self.density.precisions
         self._rest_kept = max(1 - noise * float(self.density.rest_precision), 0)
+        self.bytes = 2 * self.basis.nbytes + 4096
         regression = self._clean_map.regression
         self._readout = None if regression is None else self.basis @ regression
         # What a unit of variance along each degraded axis, and along all the rest, is in the clean patch.
@@ -210,14 +194,17 @@ class _SmoothedExamples:
         gaussian = self._gaussian
         corners, shares = prior.patch_set.members(number, budget)
         # Columns: log weight, the centres `a z_j`, their squared length as the estimate scales them, and 1.
-        self._table = np.empty((len(corners), len(gaussian.basis) + 3), np.float32)
-        degraded = prior.degraded(corners)
-        degraded -= gaussian.mean
-        centres = np.matmul(degraded, math.sqrt(1 - width) * gaussian.basis.T, out=self._table[:, 1:-2])
-        self._table[:, 0] = np.log(shares) - 0.5 * ((centres * centres) @ self._precisions)
-        self._table[:, -2] = gaussian.energies(centres * self._shrinkage)
-        self._table[:, -1] = 1
-        self.bytes = self._table.nbytes
+        atlas, axes = prior.patch_set.atlas, math.sqrt(1 - width) * gaussian.basis.T
+        seen = axes if prior.whitening is None else prior.whitening.forward @ axes
+        offsets = atlas.low * seen.sum(axis=0) - gaussian.mean @ axes
+        weights = np.stack([-0.5 * self._precisions, self._shrinkage**2])
+        self._table = tabulate(
+            atlas.coded(corners, prior.patch_set.size), atlas.step * seen, offsets, weights
+        )
+        self._table[:, 0] += np.log(shares)
+        if prior.whitening is not None:
+            self._table[:, -2] = gaussian.energies(self._table[:, 1:-2] * self._shrinkage)
+        self.bytes = self._table.nbytes + gaussian.bytes
 
     @cached_property
     def compiled(self) -> native.Cluster:
@@ -296,7 +283,7 @@ class _Pairs(_SmoothedExamples):
         centres *= math.sqrt(1 - width)
         self._table = np.column_stack([np.log(shares) - 0.5 * (centres**2 @ self._precisions), centres])
         self._targets = moment_values(targets * np.float32(math.sqrt(1 - width)))
-        self.bytes = self._table.nbytes + self._targets.nbytes
+        self.bytes = self._table.nbytes + self._targets.nbytes + 2 * gaussian.bytes
 
     def _weigh(self, queries: Floats) -> tuple[Floats, Floats, Floats]:
         log_total, moments = weigh(queries, self._table, self._targets)

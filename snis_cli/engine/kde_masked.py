@@ -12,7 +12,7 @@ import numpy as np
 from snis_cli.arrays import Bools, Floats, Ints
 from snis_cli.damage.likelihood import Likelihood, observed_features
 from snis_cli.damage.noise import Noise
-from snis_cli.engine.cluster_search import ClusterSearch, Search, best_few
+from snis_cli.engine.cluster_search import Search, best_few, cluster_search
 from snis_cli.engine.kde import Smoothing
 from snis_cli.engine.kernel import mean_and_variance
 from snis_cli.engine.masked import LEAST_NOISE, correction, pixel_precisions
@@ -45,7 +45,7 @@ class MaskedKernelDensity:
         correct: bool = True,
     ) -> None:
         self._patch_set, self._search = patch_set, search
-        self._propose = ClusterSearch(Prior.of(patch_set), pilot_error, search)
+        self._propose = cluster_search(Prior.of(patch_set), pilot_error, search)
         self._widths = np.array([smoothing.width_of(patch_set, k) for k in range(len(patch_set.novelty))])
         # The kernels as white noise on every pixel, halved since the correction also smooths.
         # One value for all clusters keeps their weights comparable.

@@ -60,8 +60,12 @@ class Atlas:
         """The value of each code."""
         return (self.low + self.step * np.arange(int(self.codes.max()) + 1)).astype(np.float32)
 
+    def coded(self, corners: Ints, size: int) -> Array:
+        """The patches as codes."""
+        return extract(self.pixels, corners, size)
+
     def patches(self, corners: Ints, size: int) -> Floats:
-        values = np.multiply(extract(self.pixels, corners, size), self.step, dtype=np.float32)
+        values = np.multiply(self.coded(corners, size), self.step, dtype=np.float32)
         if self.low:
             values += self.low
         return values

@@ -1,6 +1,7 @@
 """The posterior of patches under prepared clusters, compiled. Its numpy version is in engine/kde.py."""
 
 import ctypes
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,18 +55,26 @@ class Cluster(ctypes.Structure):
         rank, pixels = gaussian.basis.shape
         count = len(examples.table) if examples else 0
         super().__init__(pixels=pixels, values=len(gaussian.clean_mean), rank=rank, examples=count)
-        self._arrays = []
-        for name, value in (vars(gaussian) | (vars(examples) if examples else {})).items():
-            if name in ("kept", "precision_gaps", "precisions", "shrinkage", "sharper"):
-                value = np.concatenate([value, _PADDING])
+        given = vars(gaussian) | (vars(examples) if examples else {})
+        # What has one entry for each direction is read in whole vectors.
+        by_direction = [name for name in _BY_DIRECTION if name in given]
+        padded = np.zeros((len(by_direction), rank + library.LANES), np.float32)
+        padded[:, :rank] = [given.pop(name) for name in by_direction]
+        self._arrays, first = [padded], _address(padded)
+        for number, name in enumerate(by_direction):
+            setattr(self, name, first + number * padded.strides[0])
+        for name, value in given.items():
             if isinstance(value, np.ndarray):
                 self._arrays.append(library.floats(value))
-                value = self._arrays[-1].ctypes.data
+                value = _address(self._arrays[-1])
             setattr(self, name, value)
 
 
-# What has one entry for each direction is read in whole vectors.
-_PADDING = np.zeros(library.LANES, np.float32)
+_BY_DIRECTION = ("kept", "precision_gaps", "precisions", "shrinkage", "sharper")
+
+
+def _address(array: Floats) -> int:
+    return int(array.__array_interface__["data"][0])
 
 
 class Mixer(ctypes.Structure):
@@ -84,10 +93,16 @@ class Mixer(ctypes.Structure):
             *(a.ctypes.data for a in (self._degraded, self.means, self.variances, self.log_evidence))
         )
 
-    def add(self, cluster: Cluster, rows: Ints) -> None:
-        if (cluster.pixels, cluster.values) != (self._degraded.shape[1], self.means.shape[1]):
-            raise ValueError("the cluster is of another patch size")
-        _ADD_CLUSTER(self._code, self, cluster, library.places(rows, len(self._degraded)), len(rows))
+    def add(self, clusters: Sequence[Cluster], rows: Ints, ends: Ints) -> None:
+        """Each cluster's `rows` begin where the last one's end."""
+        sizes = self._degraded.shape[1], self.means.shape[1]
+        if any((cluster.pixels, cluster.values) != sizes for cluster in clusters):
+            raise ValueError("a cluster is of another patch size")
+        if len(ends) != len(clusters) or (np.diff(ends, prepend=0) < 0).any():
+            raise ValueError("the clusters' rows are out of order")
+        addresses = np.array([ctypes.addressof(cluster) for cluster in clusters], np.intp)
+        rows, ends = library.places(rows, len(self._degraded)), library.places(ends, len(rows) + 1)
+        _ADD_CLUSTERS(self._code, self, addresses, len(clusters), rows, ends)
 
 
-_ADD_CLUSTER = library.Function("add_cluster", ctypes.POINTER(Mixer), ctypes.POINTER(Cluster), SIZES, SIZE)
+_ADD_CLUSTERS = library.Function("add_clusters", ctypes.POINTER(Mixer), SIZES, SIZE, SIZES, SIZES)

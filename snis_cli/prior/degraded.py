@@ -36,15 +36,14 @@ class SampledAtlas(Atlas):
         blocks = codes.reshape(len(codes) // self.factor, self.factor, -1, self.factor)
         return np.ascontiguousarray(blocks.transpose(1, 3, 0, 2))
 
-    def patches(self, corners: Ints, size: int) -> Floats:
+    def coded(self, corners: Ints, size: int) -> Array:
         if self.factor == 1:
-            return super().patches(corners, size)
+            return super().coded(corners, size)
         (rows, down), (columns, across) = (
             np.divmod(place, self.factor) for place in np.divmod(corners, self.codes.shape[1])
         )
         places = np.ravel_multi_index((down, across, rows, columns), self._phases.shape)
-        codes = extract(self._phases, places, (1, 1, size, size))
-        return np.asarray(np.multiply(codes, self.step, dtype=np.float32) + np.float32(self.low))
+        return extract(self._phases, places, (1, 1, size, size))
 
 
 @lru_cache(maxsize=1)

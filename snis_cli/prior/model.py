@@ -43,10 +43,11 @@ class Prior:
     spectrum: Spectrum = Spectrum()  # noqa: RUF009 (frozen)
     """Of the noise, which `whitening` makes white."""
 
-    @classmethod
-    def of(cls, patch_set: PatchSet) -> "Prior":
+    @staticmethod
+    @lru_cache(maxsize=8)
+    def of(patch_set: PatchSet) -> "Prior":
         """With the examples as they are."""
-        return cls(patch_set, patch_set.clusters, patch_set.branches)
+        return Prior(patch_set, patch_set.clusters, patch_set.branches)
 
     def whitened(self, patches: Floats) -> Floats:
         return patches if self.whitening is None else patches @ self.whitening.forward

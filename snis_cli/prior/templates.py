@@ -10,12 +10,11 @@ from snis_cli.arrays import Array, Floats, Ints
 from snis_cli.damage.spectrum import Spectrum
 from snis_cli.damage.stabilise import Stabiliser
 from snis_cli.index.model import REDUNDANT, Index
+from snis_cli.native.products import Contenders, Ranking
 from snis_cli.patches import extract
 from snis_cli.prior.warp import LOBES, Geometry, phases
 
 PHASES = 8
-# So many stay in the second-level cache.
-BLOCK_PRODUCTS = 100_000
 # Templates are kept as bytes. This many of them are flat, at even levels, for the patches that are.
 CODES, FLAT = 256, 32
 
@@ -28,15 +27,12 @@ class Shape:
 
 @dataclass(frozen=True, eq=False)
 class Templates:
-    table: Floats
-    """A row for each: its pixels as the image's noise would have them seen, and half their squared length."""
+    contenders: Contenders
+    """Their pixels as the image's noise would have them seen."""
 
     def distances(self, degraded: Floats) -> Floats:
         """The squared distance from each `degraded` patch to its nearest template."""
-        queries = np.pad(degraded, ((0, 0), (0, 1)), constant_values=-1)
-        blocks = np.array_split(self.table, len(self.table) * len(degraded) // BLOCK_PRODUCTS + 1)
-        closest = np.max([(queries @ block.T).max(axis=1) for block in blocks], axis=0)
-        return np.asarray(np.vecdot(degraded, degraded) - 2 * closest)
+        return -2 * Ranking(degraded, 1).enter(self.contenders).scores[:, 0]
 
 
 @lru_cache(maxsize=24)
@@ -48,7 +44,7 @@ def templates(
     degraded = (stabiliser.clean(levels) if stabiliser else levels).take(codes).reshape(len(codes), -1)
     if whitening := spectrum.whitening(shape.side):
         degraded = degraded @ whitening.forward
-    return Templates(np.column_stack([degraded, np.vecdot(degraded, degraded) / 2]))
+    return Templates(Contenders(degraded[:, None][:, :0], degraded, np.zeros(1), np.ones(1)))
 
 
 @lru_cache(maxsize=48)

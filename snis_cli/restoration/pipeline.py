@@ -16,6 +16,7 @@ from snis_cli.diagnosis.defects import within_picture
 from snis_cli.diagnosis.diagnose import diagnose
 from snis_cli.diagnosis.frame import on_page, over_whole_image, picture_area
 from snis_cli.diagnosis.stripes import find_stripes
+from snis_cli.engine.shelves import next_image
 from snis_cli.errors import SettingsError, SnisError
 from snis_cli.index.model import Index
 from snis_cli.index.store import builtin_index
@@ -176,6 +177,7 @@ def prepare(
     if mask is not None and mask.shape not in (pixels.shape, pixels.shape[:2]):
         raise SnisError(f"the mask is {mask.shape} and the image {pixels.shape}; give a mask of its size")
     given = replace(_given(noise, settings), operator=Operator.of(settings.blur, psf, settings.upscale))
+    next_image()
     check_psf_fits(psf, pixels.shape, settings.upscale)
     own_sources, planes = _sources_of(index, pixels, *others), (pixels, *others) * settings.destripe
     stripes = tuple(find_stripes(plane, mask, settings.nodata) for plane in planes)

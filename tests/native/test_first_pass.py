@@ -4,7 +4,7 @@ from scipy.special import logsumexp, softmax
 
 from snis_cli.native.examples import Distance, ExampleSums, Tabled
 from snis_cli.native.overlap import add_moments, gather
-from snis_cli.native.products import SquaredProjections, weighted_sums
+from snis_cli.native.products import Contenders, Ranking, tabulate, weighted_sums
 
 
 def normal(*shape, seed=0):
@@ -25,12 +25,32 @@ def test_weighted_sums_are_a_softmax_between_products(both, patches, count, feat
         np.testing.assert_allclose(sums, expected, atol=2e-3)
 
 
-@pytest.mark.parametrize(("patches", "rank", "pixels"), [(0, 2, 9), (1, 1, 4), (70, 13, 81), (200, 24, 64)])
-def test_squared_projections(both, patches, rank, pixels):
-    axes, means, rows = normal(3, rank, pixels), normal(3, pixels), normal(patches, pixels, seed=1)
-    expected = (np.einsum("krd,pkd->pkr", axes, rows[:, None].astype(float) - means) ** 2).sum(axis=2)
-    for result in both(SquaredProjections(axes, means), rows):
-        np.testing.assert_allclose(result, expected, rtol=1e-4, atol=1e-4)
+@pytest.mark.parametrize(("patches", "rank", "pixels"), [(0, 2, 9), (1, 1, 4), (70, 0, 81), (200, 24, 64)])
+def test_a_ranking_holds_the_best_scores_of_all_its_entries(both, patches, rank, pixels):
+    axes, means, rows = normal(21, rank, pixels) / pixels, normal(21, pixels), normal(patches, pixels, seed=1)
+    constants, precisions, apart = normal(21), normal(21, seed=2) ** 2, rows[:, None].astype(float) - means
+    expected = (np.einsum("krd,pkd->pkr", axes, apart) ** 2).sum(axis=2)
+    expected += constants - precisions * (apart**2).sum(axis=2) / 2
+    expected[1::2, 18:] = -np.inf
+
+    def ranked():
+        first, second = (Contenders(axes[k], means[k], constants[k], precisions[k]) for k in np.s_[:18, 18:])
+        return Ranking(rows, 3).enter(first).enter(second, np.arange(0, patches, 2), 18)
+
+    for result in both(ranked):
+        np.testing.assert_allclose(result.scores, -np.sort(-expected)[:, :3], rtol=1e-4, atol=1e-4)
+        np.testing.assert_array_equal(result.numbers, np.argsort(-expected)[:, :3])
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
+@pytest.mark.parametrize(("count", "rank", "pixels"), [(1, 1, 4), (33, 17, 81), (100, 16, 64)])
+def test_a_table_holds_the_centres_and_their_weighted_squares(both, dtype, count, rank, pixels):
+    codes = np.random.default_rng(0).integers(0, np.iinfo(dtype).max, (count, pixels), dtype)
+    projection, offsets, weights = normal(pixels, rank) / codes.max(), normal(rank), normal(2, rank) ** 2
+    centres = codes.astype(float) @ projection + offsets
+    expected = np.column_stack([centres**2 @ weights[0], centres, centres**2 @ weights[1], np.ones(count)])
+    for table in both(tabulate, codes, projection, offsets, weights):
+        np.testing.assert_allclose(table, expected, rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize("side", [1, 5, 8, 19])

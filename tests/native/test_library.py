@@ -38,24 +38,25 @@ def test_the_declarations_match_the_source():
 
 
 def projection():
-    """Of two patches of three ones, on four axes of ones."""
-    patches, axes, centres = (np.ones(shape, np.float32) for shape in ((2, 3), (1, 4, 3), (1, 4)))
-    return [patches, 2, 3, axes, centres, 1, 4, np.zeros((2, 1), np.float32)]
+    """Of two patches of three ones, on one axis of ones."""
+    model = np.zeros((6, 16), np.float32)
+    model[:, 0] = 1
+    return [np.ones((2, 3), np.uint8), 1, 2, 3, model, 16, 1, np.zeros((2, 4), np.float32)]
 
 
 @compiled
 def test_a_right_call_runs():
     arguments = projection()
-    DECLARED["squared_projections"](library.compiled(), *arguments)
-    assert np.array_equal(arguments[-1], [[16], [16]])
+    DECLARED["tabulate"](library.compiled(), *arguments)
+    assert np.array_equal(arguments[-1], [[16, 4, 16, 1]] * 2)
 
 
 @compiled
 @pytest.mark.parametrize(
     ("place", "wrong"),
     [
-        (0, np.ones((2, 3))),
-        (0, np.ones((2, 6), np.float32)[:, ::2]),
+        (4, np.ones((6, 16))),
+        (4, np.ones((6, 32), np.float32)[:, ::2]),
         (0, 0),
         (1, 2.0),
         (1, np.ones(2, np.intp)),
@@ -67,14 +68,14 @@ def test_an_argument_of_the_wrong_type_fails_in_python(place, wrong):
     arguments = projection()
     arguments[place] = wrong
     with pytest.raises(ctypes.ArgumentError):
-        DECLARED["squared_projections"](library.compiled(), *arguments)
+        DECLARED["tabulate"](library.compiled(), *arguments)
 
 
 @compiled
 @pytest.mark.parametrize("arguments", [projection()[:-1], [*projection(), 0]])
 def test_a_wrong_number_of_arguments_fails_in_python(arguments):
     with pytest.raises(TypeError, match="takes 8 arguments"):
-        DECLARED["squared_projections"](library.compiled(), *arguments)
+        DECLARED["tabulate"](library.compiled(), *arguments)
 
 
 @compiled

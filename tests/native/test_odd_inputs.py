@@ -12,7 +12,7 @@ from snis_cli.native import clusters, library
 from snis_cli.native.examples import Distance, ExampleSums, Tabled
 from snis_cli.native.nlbayes import Grouping, filter_groups
 from snis_cli.native.overlap import add_moments, gather
-from snis_cli.native.products import SquaredProjections, weighted_sums
+from snis_cli.native.products import Contenders, Ranking, tabulate, weighted_sums
 from snis_cli.native.solve import solve_masked
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -56,10 +56,19 @@ def test_weighted_sums(both, patches, count, features, width, spoiler):
 
 @QUICK
 @given(SIZES, SIZES, SIZES, SPOILERS)
-def test_squared_projections(both, patches, rank, pixels, spoiler):
-    project = SquaredProjections(normal(2, rank, pixels), normal(2, pixels))
-    ours, expected = both(project, spoilt(normal(patches + 1, pixels, seed=1), spoiler))
-    assert_the_rest_agree([ours], [expected], 1e-3)
+def test_rankings(both, patches, rank, pixels, spoiler):
+    contenders = Contenders(
+        normal(rank, rank - 1, pixels) / pixels, normal(rank, pixels), normal(rank), np.ones(1)
+    )
+    rows = spoilt(normal(patches + 1, pixels, seed=1), spoiler)
+    assert_the_rest_agree(*both(lambda: [Ranking(rows, min(rank, 3)).enter(contenders).scores]), 1e-3)
+
+
+@QUICK
+@given(SIZES, SIZES, SIZES, st.sampled_from([np.uint8, np.uint16]))
+def test_tables(both, count, rank, pixels, dtype):
+    codes, model = np.abs(9 * normal(count + 1, pixels)).astype(dtype), normal(pixels + 3, rank) / pixels
+    assert_the_rest_agree(*both(lambda: [tabulate(codes, model[:-3], model[-3], model[-2:] ** 2)]), 1e-3)
 
 
 @QUICK
@@ -123,7 +132,7 @@ def test_clusters(both, patches, rank, pixels, values, count, spoiler):
     def mixed(degraded):
         mixer = clusters.Mixer(code, degraded, values or pixels)
         for _ in range(2):
-            mixer.add(cluster, np.arange(len(degraded)))
+            mixer.add([cluster], np.arange(len(degraded)), np.array([len(degraded)]))
         return mixer.means, mixer.variances, mixer.log_evidence
 
     degraded = normal(patches + 1, pixels)

@@ -126,7 +126,7 @@ static void mix(const Mixture *m, size patch, float *part, float variance, float
     combine(mean, 1, mean, share, part, c->values);
 }
 
-EXPORT int add_cluster(const Mixture *m, const Cluster *c, const size *rows, size patches) {
+static int add_cluster(const Mixture *m, const Cluster *c, const size *rows, size patches) {
     Work work, *w = &work;
     Arena arena = {0};
     lay_out(w, c, patches, &arena);
@@ -161,5 +161,12 @@ EXPORT int add_cluster(const Mixture *m, const Cluster *c, const size *rows, siz
             mix(m, rows[p], row(c->regression ? w->values : w->centred, p), w->variances[p], w->log_evidence[p], c);
     }
     free(arena.block);
+    return 0;
+}
+
+/* Each cluster's rows end where the next one's begin. */
+EXPORT int add_clusters(const Mixture *m, const Cluster *const *clusters, size count, const size *rows, const size *ends) {
+    for (size k = 0, start = 0; k < count; start = ends[k++])
+        if (add_cluster(m, clusters[k], rows + start, ends[k] - start)) return 1;
     return 0;
 }

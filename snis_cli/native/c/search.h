@@ -79,7 +79,7 @@ INLINE int bits_for(size count) { return count > 1 ? 64 - __builtin_clzll(count 
 
 INLINE size room_for_keys(Box reach) {
     Box window = {2 * reach.depth + 1, 2 * reach.height + 1, round_up(2 * reach.width + 1, LANES)};
-    return volume(window) + LANES;
+    return volume(window) + 2 * window.width + 3 * LANES;
 }
 
 /* Writes the corners of the patch at `anchor` and of its likest neighbours, and returns their number.
@@ -97,24 +97,37 @@ static inline size find_group(size *corners, size wanted, const float *guide, Bo
     Box padded = {window.depth, window.height, round_up(window.width, LANES)};
     size own = place(shape, anchor.depth, anchor.height, anchor.width);
     size start = place(shape, first.depth, first.height, first.width);
+    /* The least key of each column, in even and in odd rows. Enough of those bound the wanted ones closely. */
+    size columns = 2 * padded.width;
+    int32_t *least = keys + round_up(volume(padded), LANES) + LANES;
+    for (size i = 0; i <= columns; i += LANES) INTS_AT(least + i) = (ints){0} + INT32_MAX;
     for (size z = 0; z < window.depth; z++)
         for (size y = 0; y < window.height; y += BAND)
             for (size x = 0; x < window.width; x += LANES) {
                 floats distances[BAND];
                 band_distances(distances, guide + own, guide + start + place(shape, z, y, x), patch, shape);
-                ints columns = (ints){EACH_LANE} + (int32_t)x;
+                ints across = (ints){EACH_LANE} + (int32_t)x;
                 UNROLL for (int k = 0; k < BAND; k++) {
                     if (y + k >= window.height) break;
                     ints bits = (ints)distances[k] & INT32_MAX, infinity = (ints){0} + 0x7f800000;
-                    ints key = (choose(bits < infinity, bits, infinity) & ~place_mask) | columns |
+                    ints key = (choose(bits < infinity, bits, infinity) & ~place_mask) | across |
                                (int32_t)(((z << y_bits) + y + k) << x_bits);
-                    INTS_AT(keys + place(padded, z, y + k, x)) =
-                        choose(columns < (int32_t)window.width, key, (ints){0} + INT32_MAX);
+                    key = choose(across < (int32_t)window.width, key, (ints){0} + INT32_MAX);
+                    INTS_AT(keys + place(padded, z, y + k, x)) = key;
+                    int32_t *own_least = least + k % 2 * padded.width + x;
+                    INTS_AT(own_least) = choose(key < INTS_AT(own_least), key, INTS_AT(own_least));
                 }
             }
     keys[place(padded, anchor.depth - first.depth, anchor.height - first.height, anchor.width - first.width)] = -1;
     wanted = MIN(wanted, volume(window));
-    keep_smallest(keys, volume(padded), wanted);
+    size count = volume(padded);
+    if (wanted > 1 && window.height > 1 && wanted <= 2 * window.width) {
+        int32_t bound = 0;
+        keep_smallest(least, columns, wanted);
+        for (size i = 0; i < wanted; i++) bound = MAX(bound, least[i]);
+        count = keep_up_to(keys, count, bound);
+    }
+    keep_smallest(keys, count, wanted);
     for (size i = 0; i < wanted; i++) {
         size at = keys[i] & place_mask, x = at & ((1 << x_bits) - 1), y = (at >> x_bits) & ((1 << y_bits) - 1);
         corners[i] = keys[i] < 0 ? own : start + place(shape, at >> (x_bits + y_bits), y, x);

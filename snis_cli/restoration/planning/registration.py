@@ -148,7 +148,7 @@ class _Contest:
             pixels = degraded.shape[1]
             errors = seen.distances(degraded) / pixels
             variances = np.maximum(errors, plane.sigma**2)
-            matched = -pixels * (np.log(variances) + errors / variances) / 2 - np.log(len(seen.table))
+            matched = -pixels * (np.log(variances) + errors / variances) / 2 - np.log(seen.contenders.count)
             either = np.logaddexp(matched, self._unmatched[len(known) : count])
             known = self._known[geometry] = np.append(known, either)
         return known[:count]

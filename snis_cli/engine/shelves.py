@@ -1,0 +1,62 @@
+"""Prepared clusters, kept for the tiles and images to come, in a bounded room. They change no result."""
+
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, Protocol, TypeVar
+
+# Of all shelves together; and of those that neither this image nor the last had a use for.
+ROOM, STALE_ROOM = 120_000_000, 20_000_000
+# A shelf's key keeps a prior alive.
+EMPTY = 1_000_000
+
+
+class Sized(Protocol):
+    bytes: int
+
+
+Item = TypeVar("Item", bound=Sized)
+
+
+class Shelf:
+    """What was prepared for one prior under one noise."""
+
+    def __init__(self) -> None:
+        self._items: dict[int, Any] = {}
+        self.bytes, self.age = EMPTY, 0
+
+    def kept(self, number: int, prepare: Callable[[], Item]) -> Item:
+        """Other shelves make room for it. If that is not enough, it is prepared anew each time."""
+        item: Item | None = self._items.get(number)
+        if item is None:
+            item = prepare()
+            with _lock:
+                if _drop(lambda shelf: shelf is not self, ROOM - self.bytes - item.bytes):
+                    self._items[number] = item
+                    self.bytes += item.bytes
+        return item
+
+
+_shelves: dict[Hashable, Shelf] = {}  # The least recently used first.
+_lock = threading.Lock()
+
+
+def shelf_for(key: Hashable) -> Shelf:
+    with _lock:
+        shelf = _shelves[key] = _shelves.pop(key, None) or Shelf()
+        shelf.age = 0
+        return shelf
+
+
+def next_image() -> None:
+    with _lock:
+        for shelf in _shelves.values():
+            shelf.age += 1
+        _drop(lambda shelf: shelf.age > 1, STALE_ROOM)
+
+
+def _drop(which: Callable[[Shelf], bool], room: int) -> bool:
+    """The oldest of those shelves, until the rest fit; unless there is no room at all."""
+    keys = [key for key, shelf in _shelves.items() if which(shelf)]
+    while room >= 0 and sum(_shelves[key].bytes for key in keys) > room:
+        del _shelves[keys.pop(0)]
+    return room >= 0
