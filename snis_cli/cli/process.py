@@ -1,11 +1,13 @@
 """What the shell, a container or a job scheduler does to this process: signals, and closed streams."""
 
 import errno
+import gc
 import os
 import signal
 import sys
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Literal, Self
 
 # `timeout` and SLURM send a signal twice, and the second must not cut the cleaning up short.
@@ -36,6 +38,20 @@ class Interruption:
         elif time.monotonic() > self._deaf_until:
             self.status, self._deaf_until = 128 + number, time.monotonic() + _SECONDS_TO_CLEAN_UP
             raise KeyboardInterrupt
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Modules never become garbage. Looking for it among them takes a tenth of the time on one small file."""
+    first = "numpy" not in sys.modules and gc.isenabled()
+    if first:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if first:
+            gc.freeze()
+            gc.enable()
 
 
 def open_closed_streams() -> None:

@@ -37,12 +37,19 @@ def picture_area(image: Array, known: Bools, period: int) -> Area:
     for axis in (0, 1):
         some = np.s_[:: (area[1 - axis].stop - area[1 - axis].start) // ALONG + 1]
         lines, seen = (each[:, *area].swapaxes(1, axis + 1)[..., some] for each in (image, known))
-        if seen.all() and min(lines.shape[1:]) >= 2 * LEAST:
+        if seen.all() and min(lines.shape[1:]) >= 2 * LEAST and _may_have_bars(lines[0]):
             with np.errstate(over="ignore", invalid="ignore"):
                 before, after = _bars(lines.mean(axis=0, dtype=np.float64))
             area[axis] = slice(area[axis].start + before, area[axis].stop - after)
     rows, columns = (slice(span.start // period * period, span.stop) for span in area)
     return rows, columns
+
+
+def _may_have_bars(lines: Array) -> bool:
+    """Whether most of the first or last line is nearly constant."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        steps = np.sort(np.abs(np.diff(lines[[0, -1]].astype(np.float64))), axis=1)[:, lines.shape[1] // 2]
+        return bool(steps.min() <= 3 * CONSTANT * (float(lines[::4].max()) - float(lines[::4].min())))
 
 
 def _bars(lines: Floats) -> tuple[int, int]:

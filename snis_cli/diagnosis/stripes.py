@@ -19,7 +19,7 @@ AGREEMENT = 0.4
 # And if this share of the steps turn back. Independent offsets give two thirds.
 ALTERNATING = 0.5
 # To be worth a hint, their sigma is also this share of the noise's.
-VISIBLE = 0.2
+VISIBLE = 0.25
 FEWEST_LINES = 24
 
 
@@ -54,11 +54,19 @@ def looks_striped(image: Array, known: Bools, sigma: float) -> bool:
     plane = np.where(known[corner], image[corner], np.nan).mean(axis=0, dtype=np.float64)[..., None]
     if min(plane.shape[:2]) < 2 * FEWEST_LINES:
         return False
-    steps = (_steps(lines, rounds=1) for lines in (plane, plane.swapaxes(0, 1)))
+    # Most pictures fail this quick look at the lines' means.
+    axes = (lines for lines in (plane, plane.swapaxes(0, 1)) if _may_differ(lines[..., 0], sigma))
+    steps = (_steps(lines, rounds=1) for lines in axes)
     return any(
         np.median(np.abs(np.diff(each[0], axis=0))) > 1.65 * VISIBLE * sigma and _are_plain(each)
         for each in steps
     )
+
+
+def _may_differ(lines: Floats, sigma: float) -> bool:
+    bends = np.sort(np.abs(np.diff(lines.mean(axis=1), 2)))
+    # A quarter of a Gaussian's sizes are under 0.32 sigmas; a second difference has 6 times the variance.
+    return not bends[len(bends) // 4] < 0.32 * 6**0.5 * VISIBLE * sigma
 
 
 def _steps(lines: Floats, rounds: int = ROUNDS) -> Floats:
@@ -76,7 +84,7 @@ def _steps(lines: Floats, rounds: int = ROUNDS) -> Floats:
     means, scatter = np.where(usable, means, 0), np.where(usable, scatter, usual)
     # The scatter of a run's neighbours too, which chance does not lower.
     scatter = window_sums(np.pad(scatter, ((1, 1), (1, 1), (0, 0)), "edge"), (3, 3, 1)) / 9
-    trust = usable / scatter**2
+    trust = usable / np.maximum(scatter / usual, 1e-3) ** 2
     weights, half = trust, means.shape[1] // 2
 
     def mean(part: slice) -> Floats:

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Hashable
+from operator import attrgetter
 from typing import Any, Protocol, TypeVar
 
 # Of all shelves together; and of those that neither this image nor the last had a use for.
@@ -30,7 +31,10 @@ class Shelf:
         if item is None:
             item = prepare()
             with _lock:
-                if _drop(lambda shelf: shelf is not self, ROOM - self.bytes - item.bytes):
+                room = ROOM - self.bytes - item.bytes
+                if sum(map(_BYTES, _shelves.values())) + item.bytes > ROOM and room >= 0:
+                    _drop(lambda shelf: shelf is not self, room)
+                if room >= 0:
                     self._items[number] = item
                     self.bytes += item.bytes
         return item
@@ -38,11 +42,12 @@ class Shelf:
 
 _shelves: dict[Hashable, Shelf] = {}  # The least recently used first.
 _lock = threading.Lock()
+_BYTES = attrgetter("bytes")
 
 
 def shelf_for(key: Hashable) -> Shelf:
     with _lock:
-        shelf = _shelves[key] = _shelves.pop(key, None) or Shelf()
+        shelf = _shelves[key] = _shelves.pop(key) if key in _shelves else Shelf()
         shelf.age = 0
         return shelf
 
@@ -54,9 +59,8 @@ def next_image() -> None:
         _drop(lambda shelf: shelf.age > 1, STALE_ROOM)
 
 
-def _drop(which: Callable[[Shelf], bool], room: int) -> bool:
-    """The oldest of those shelves, until the rest fit; unless there is no room at all."""
+def _drop(which: Callable[[Shelf], bool], room: int) -> None:
+    """The oldest of those shelves, until the rest fit."""
     keys = [key for key, shelf in _shelves.items() if which(shelf)]
-    while room >= 0 and sum(_shelves[key].bytes for key in keys) > room:
+    while sum(_shelves[key].bytes for key in keys) > room:
         del _shelves[keys.pop(0)]
-    return room >= 0

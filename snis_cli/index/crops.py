@@ -28,6 +28,16 @@ def all_orientations(square: Array) -> Array:
     return np.concatenate([oriented(square, orientation) for orientation in range(8)])
 
 
+def turned_patches(square: Array, corners: Ints, size: int) -> Array:
+    """The patches at these corners of `all_orientations(square)`, without making that."""
+    rows, columns = np.divmod(np.asarray(corners, np.intp), len(square))
+    patches = np.empty((len(rows), size, size), square.dtype)
+    for orientation, at in groups(rows // len(square)):
+        windows = np.lib.stride_tricks.sliding_window_view(oriented(square, orientation), (size, size))
+        patches[at] = windows[rows[at] % len(square), columns[at]]
+    return patches.reshape(len(rows), size * size)
+
+
 def within_one_crop(numbers: Ints, side: int) -> Bools:
     """For each place where a patch can start, whether it lies in one crop. See `Crops.numbers`."""
     last = numbers[side - 1 :, side - 1 :]

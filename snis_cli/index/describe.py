@@ -76,7 +76,7 @@ def verify(index: Index) -> None:
         if first.min() < 0 or (first != last).any():
             raise SnisError(f"an example of size {patch_set.size} lies in no one crop; {REBUILD}")
         for cluster, (mean, basis) in enumerate(
-            zip(patch_set.clusters.means, patch_set.clusters.bases, strict=True)
+            zip(patch_set.clusters.means, patch_set.clusters.bases[:], strict=True)
         ):
             corners, shares = patch_set.members(cluster, FITTED_EXAMPLES)
             centred = np.allclose(shares @ patch_set.patches(corners), mean, atol=2e-3)

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from snis_cli.arrays import Array, Bools, Floats, Ints
-from snis_cli.index.crops import Crops, all_orientations
+from snis_cli.index.crops import Crops, all_orientations, turned_patches
 from snis_cli.index.migrate import recover_crops
 from snis_cli.index.provenance import UNRECORDED, Provenance
 from snis_cli.patches import extract
@@ -21,6 +22,8 @@ MAX_PATCHES = 50_000_000
 FITTED_EXAMPLES = 20_000
 # Examples are redundant if their nearest-neighbour distance ratio, `nn_ratio`, is below this.
 REDUNDANT = 0.72
+# Patches with fewer pixels than this in all are no reason to lay out an atlas in its eight orientations.
+FEW_PIXELS = 40_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,13 +65,33 @@ class Atlas:
 
     def coded(self, corners: Ints, size: int) -> Array:
         """The patches as codes."""
-        return extract(self.pixels, corners, size)
+        if "pixels" in vars(self) or not self.augmented or len(corners) * size**2 > FEW_PIXELS:
+            return extract(self.pixels, corners, size)
+        return turned_patches(self.codes, corners, size)
 
     def patches(self, corners: Ints, size: int) -> Floats:
         values = np.multiply(self.coded(corners, size), self.step, dtype=np.float32)
         if self.low:
             values += self.low
         return values
+
+
+class StoredAxes:
+    """Unit vectors in 16 bits, as a file holds them. A part becomes floats when it is taken: few ever are."""
+
+    UNIT = 32767
+
+    def __init__(self, stored: Array) -> None:
+        self._stored, self.shape = stored, stored.shape
+
+    def __getitem__(self, part: Any) -> Floats:
+        return np.asarray(np.multiply(self._stored[part], np.float32(1 / self.UNIT), dtype=np.float32))
+
+    def __len__(self) -> int:
+        return len(self._stored)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
+        return np.asarray(self[:], dtype)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +102,7 @@ class Gaussians:
     """(K,), summing to 1."""
     means: Floats
     """(K, D)"""
-    bases: Floats
+    bases: Floats | StoredAxes
     """(K, R, D), orthonormal rows."""
     variances: Floats
     """(K, R), falling."""
@@ -95,7 +118,7 @@ class Gaussians:
     @cached_property
     def pixel_variances(self) -> Floats:
         """(K, D), the diagonal of each covariance."""
-        main = [variances @ basis**2 for variances, basis in zip(self.variances, self.bases, strict=True)]
+        main = [variances @ self.bases[number] ** 2 for number, variances in enumerate(self.variances)]
         return np.asarray(main + self.remainders[:, None] / self.means.shape[1])
 
 

@@ -16,12 +16,13 @@ from snis_cli.index.model import (
     Gaussians,
     Index,
     PatchSet,
+    StoredAxes,
 )
 from snis_cli.index.provenance import DIGEST_BYTES, UNRECORDED, Provenance
 
 # No value of a real index comes near this, and below it nothing overflows.
 LARGEST = 1e6
-AXIS_UNIT = 32767
+AXIS_UNIT = StoredAxes.UNIT
 INT32 = 2**31 - 1
 
 
@@ -70,18 +71,14 @@ def to_arrays(index: Index) -> tuple[dict[str, Any], dict[str, Array]]:
         for level, gaussians in (("cluster", patch_set.clusters), ("branch", patch_set.branches)):
             for name in ("shares", "means", "variances", "remainders"):
                 parts[f"{level}_{name}"] = getattr(gaussians, name).astype("<f4")
-            parts[f"{level}_bases"] = np.round(gaussians.bases * AXIS_UNIT).astype("<i2")
+            parts[f"{level}_bases"] = np.round(gaussians.bases[:] * AXIS_UNIT).astype("<i2")
         arrays |= {f"p{patch_set.size}_{name}": array for name, array in parts.items()}
     return facts, arrays
 
 
 def as_stored(bases: Floats) -> Floats:
     """Axes rounded as the file holds them, so that saving an index changes no result."""
-    return _axes(np.round(bases * AXIS_UNIT))
-
-
-def _axes(stored: Array) -> Floats:
-    return np.multiply(stored, np.float32(1 / AXIS_UNIT), dtype=np.float32)
+    return StoredAxes(np.round(bases * AXIS_UNIT))[:]
 
 
 def from_arrays(facts: dict[str, Any], arrays: dict[str, Array], version: int = FORMAT) -> Index:
@@ -162,7 +159,7 @@ def _patch_set(atlas: Atlas, size: int, arrays: dict[str, Array]) -> PatchSet:
         return _checked(arrays[f"p{size}_{name}"], name, shape, low, high)
 
     def floats(name: str, shape: tuple[int, ...], low: float, high: float = LARGEST) -> Floats:
-        return part(name, shape, low, high).astype(np.float32)
+        return part(name, shape, low, high).astype(np.float32, copy=False)
 
     def starts(name: str, end: int) -> Ints:
         values = part(name, (len(arrays[f"p{size}_{name}"]),), 0, end).astype(np.intp)
@@ -174,7 +171,7 @@ def _patch_set(atlas: Atlas, size: int, arrays: dict[str, Array]) -> PatchSet:
         return Gaussians(
             floats(f"{level}_shares", (count,), 1e-30, 1),
             floats(f"{level}_means", (count, size * size), -16, 16),
-            _axes(part(f"{level}_bases", (count, rank, size * size), -AXIS_UNIT, AXIS_UNIT)),
+            StoredAxes(part(f"{level}_bases", (count, rank, size * size), -AXIS_UNIT, AXIS_UNIT)),
             floats(f"{level}_variances", (count, rank), 0),
             floats(f"{level}_remainders", (count,), 0),
         )
@@ -188,7 +185,7 @@ def _patch_set(atlas: Atlas, size: int, arrays: dict[str, Array]) -> PatchSet:
     return PatchSet(
         atlas=atlas,
         size=size,
-        corners=part("corners", (count,), 0, last_corner).astype(np.uint32),
+        corners=part("corners", (count,), 0, last_corner).astype(np.uint32, copy=False),
         weights=floats("weights", (count,), 1e-6, 1e18),
         cluster_starts=cluster_starts,
         clusters=gaussians("cluster", clusters),

@@ -1,6 +1,5 @@
 """The index file: HDF5 with plain datasets, a format number and a digest of everything in it."""
 
-import hashlib
 import io
 import json
 import math
@@ -12,6 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from snis_cli.ahead import HEADER_BYTES, content_of, digest_of
 from snis_cli.arrays import Array
 from snis_cli.atomic import written_aside
 from snis_cli.errors import SnisError
@@ -19,9 +19,6 @@ from snis_cli.index.model import FORMAT, Index
 from snis_cli.index.schema import from_arrays, to_arrays
 
 MAX_BYTES = 8 * 2**30
-# HDF5 leaves the first bytes of a file to its owner. Ours hold one line, checked before HDF5 sees
-# the rest, since its parser can crash or hang on a damaged file.
-HEADER_BYTES = 512
 MAGIC = b"snis index"
 REBUILD = "build it again with `snis index`"
 
@@ -41,7 +38,7 @@ def save_index(index: Index, path: str | os.PathLike[str]) -> None:
         )
     try:
         with written_aside(Path(path)) as aside, aside.open("wb") as out:
-            out.write(_header(body, FORMAT))
+            out.write(_header(digest_of(body), FORMAT))
             out.write(body)
     except OSError as error:
         raise SnisError(
@@ -54,13 +51,13 @@ def open_index(path: str | os.PathLike[str]) -> Index:
     try:
         with open(path, "rb") as source:
             version = _check_header(source.read(HEADER_BYTES), os.fstat(source.fileno()).st_size)
-            source.seek(0)
-            content = source.read()
+        content, digest = content_of(path)
     except OSError as error:
         raise SnisError(f"{path}: cannot read the index ({error.strerror}); check the path") from error
     except SnisError as error:
         raise SnisError(f"{path}: {error}") from None
-    if content[:HEADER_BYTES] != _header(memoryview(content)[HEADER_BYTES:], version):
+    # HDF5 can crash or hang on a damaged file, so it sees none.
+    if content[:HEADER_BYTES] != _header(digest, version):
         raise SnisError(f"{path}: the index is cut short or altered; copy it again, or {REBUILD}")
     try:
         with h5py.File(io.BytesIO(content), "r") as file:
@@ -89,8 +86,8 @@ def builtin_index() -> Index:
     return open_index(builtin_path())
 
 
-def _header(body: memoryview, version: int) -> bytes:
-    line = b"%s format %d sha256 %s\n" % (MAGIC, version, hashlib.sha256(body).hexdigest().encode())
+def _header(digest: str, version: int) -> bytes:
+    line = b"%s format %d sha256 %s\n" % (MAGIC, version, digest.encode())
     return line.ljust(HEADER_BYTES, b"\0")
 
 

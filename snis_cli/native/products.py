@@ -53,9 +53,7 @@ def tabulate(codes: Array, projection: Floats, offsets: Floats, weights: Floats)
     """Rows `[c^2 @ weights[0], c, c^2 @ weights[1], 1]`, with `c = codes @ projection + offsets`."""
     rank, table = len(offsets), np.empty((len(codes), len(offsets) + 3), np.float32)
     if projection.shape != (codes.shape[1], rank) or weights.shape != (2, rank):
-        raise ValueError(
-            f"shapes {codes.shape}, {projection.shape} and {weights.shape} do not match"
-        )
+        raise ValueError(f"shapes {codes.shape}, {projection.shape} and {weights.shape} do not match")
     if (code := library.compiled()) and codes.dtype in (np.uint8, np.uint16):
         model = np.zeros((len(projection) + 3, rank + -rank % library.LANES), np.float32)
         model[:-3, :rank], model[-3, :rank], model[-2:, :rank] = projection, offsets, weights

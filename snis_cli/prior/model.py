@@ -137,7 +137,7 @@ def _remeasured(patch_set: PatchSet, atlas: Atlas) -> PatchSet:
 
 def _whitened(gaussians: Gaussians, whiten: Floats) -> Gaussians:
     """The Gaussians of the patches times the symmetric matrix `whiten`."""
-    factors = (np.sqrt(gaussians.variances)[:, :, None] * gaussians.bases) @ whiten
+    factors = (np.sqrt(gaussians.variances)[:, :, None] * gaussians.bases[:]) @ whiten
     rest = (factors[:, WHITENED_RANK:] ** 2).sum(axis=(1, 2))
     rest += gaussians.remainders * np.vecdot(whiten, whiten).max()
     factors = factors[:, :WHITENED_RANK].astype(np.float64)

@@ -87,7 +87,9 @@ def _turned(index: Index, turns: int) -> Index:
         order = np.rot90(np.arange(patch_set.size**2).reshape(patch_set.size, -1), turns).ravel()
 
         def gaussians(each: Gaussians) -> Gaussians:
-            return replace(each, means=each.means.take(order, axis=1), bases=each.bases.take(order, axis=2))
+            return replace(
+                each, means=each.means.take(order, axis=1), bases=each.bases[:].take(order, axis=2)
+            )
 
         rows, columns, _, _ = _oriented(
             (*np.divmod(patch_set.corners, shape[1]), patch_set.size, patch_set.size), shape, turns

@@ -1,13 +1,17 @@
 """`snis restore`."""
 
 import os
+from pathlib import Path
 from typing import Any
 
 import click
 
+import snis_cli
+from snis_cli.ahead import read_ahead
 from snis_cli.bayer.patterns import PATTERNS
 from snis_cli.cli import flags
 from snis_cli.cli.console import Console
+from snis_cli.cli.process import importing
 from snis_cli.errors import SettingsError
 
 SECTIONS = {
@@ -123,15 +127,17 @@ def command(console: Console, /, **given: Any) -> int:
     """
     # The work is parallel above BLAS, whose idle threads only slow the start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from snis_cli.batch.restore.job import RestoreJob
-    from snis_cli.batch.restore.result import Saving
-    from snis_cli.batch.runners.run import Workers
-    from snis_cli.batch.shared_index import SharedIndex
-    from snis_cli.cli.report import run_and_report, worklist_from
-    from snis_cli.cli.settings import settings_from
-    from snis_cli.damage.noise import Noise
-    from snis_cli.damage.operator import check_one_blur
-    from snis_cli.restoration.settings import RestoreSettings
+    read_ahead(given["index"] or Path(snis_cli.__file__).with_name("index") / "photographs.h5")
+    with importing():
+        from snis_cli.batch.restore.job import RestoreJob
+        from snis_cli.batch.restore.result import Saving
+        from snis_cli.batch.runners.run import Workers
+        from snis_cli.batch.shared_index import SharedIndex
+        from snis_cli.cli.report import run_and_report, worklist_from
+        from snis_cli.cli.settings import settings_from
+        from snis_cli.damage.noise import Noise
+        from snis_cli.damage.operator import check_one_blur
+        from snis_cli.restoration.settings import RestoreSettings
 
     noise, settings = settings_from(Noise, given), settings_from(RestoreSettings, given)
     check_one_blur(settings.blur, given["psf"])

@@ -66,7 +66,7 @@ def choose(request: Request, index: Index) -> Plan:
 
 def _guided_plan(request: Request, index: Index) -> Plan:
     sample, search, examples = request.sample, request.search, None
-    error = fill_error(sample.values[0, 0], sample.known[0, 0])
+    error = fill_error(sample.values[0, 0], sample.known[0, 0]) if request.missing else 0.0
     if sample.missing.mean() > FEW_MISSING or not sample.noisy:
         examples = fit_to_fill(NoisyPlane(sample.filled.mean(axis=0)[0], math.sqrt(error)), index, search)
     if examples and not sample.noisy:

@@ -19,8 +19,10 @@ from snis_cli.restoration.observation import Observation
 from snis_cli.restoration.plan import Examples
 from snis_cli.restoration.planning.registration import NoisyPlane, find_geometry
 
-# Preparing examples is slow, so where they are not expected to matter, fewer patches try them.
-PATCHES, FEWER_PATCHES = 200, 40
+# Preparing examples is slow, so they are tried on more patches only while they may yet prove well matched,
+# within so many standard errors. Those that are not expected to matter never get the last look.
+PATCHES = 200
+LOOKS, STANDARD_ERRORS = (10, 40, PATCHES), 2.5
 # Nats a patch by which the examples must beat their own clusters' Gaussians to count as well matched:
 # if they are redundant, and if they are not.
 WELL_MATCHED, MATCHED_UNEXPECTEDLY = 0.04, 1.5
@@ -50,18 +52,25 @@ def fit_to_noisy(plane: NoisyPlane, index: Index, search: Search, examples: Exam
     """`examples` are chosen here, unless they have been already."""
     examples = examples or _fitting(plane, index, search, UNFIT, turns_only=index.left_out)
     sizes, well_matched, least_variance = 0, False, np.inf
+    if examples.source == "built-in" and not examples.of(index).patch_sets[0].redundant:
+        return Fit(examples, 1, well_matched)
     for prior, patches in _each_size(plane, examples.of(index)):
         redundant, degraded = prior.patch_set.redundant, prior.whitened(patches)
         fine = rough = cached_kde(prior, search, GAUSSIANS)(degraded, plane.sigma**2)
         if rough.variances.mean() > HOPELESS * least_variance:
             break
         if not sizes or (redundant and not well_matched):
-            tried = slice(None if redundant else FEWER_PATCHES)
-            fine = cached_kde(prior, search, Smoothing())(degraded[tried], plane.sigma**2)
-            ratio = float(np.mean(fine.log_evidence - rough.log_evidence[tried]))
-            well_matched = ratio > (WELL_MATCHED if redundant else MATCHED_UNEXPECTEDLY)
+            needed = WELL_MATCHED if redundant else MATCHED_UNEXPECTEDLY
+            for count in LOOKS[: None if redundant else -1]:
+                fine = cached_kde(prior, search, Smoothing())(degraded[:count], plane.sigma**2)
+                ratios = fine.log_evidence - rough.log_evidence[:count]
+                if ratios.mean() + STANDARD_ERRORS * max(ratios.std(), 1) / count**0.5 < needed:
+                    break
+            well_matched = bool(ratios.mean() > needed)
         sizes += 1
         least_variance = min(least_variance, float((fine if well_matched else rough).variances.mean()))
+        if not (well_matched or any(each.redundant for each in examples.of(index).patch_sets)):
+            break
     if not well_matched and examples.source == "index" and _outdone(plane, examples.of(index), search):
         return fit_to_noisy(plane, index, search, Examples("built-in", outdone=True))
     return Fit(examples, sizes, well_matched)
