@@ -65,9 +65,9 @@ def diagnose(image: Array, known: Bools, index: Index, given: Damage) -> Damage:
     # measured, as those are that the noise follows; and a camera clips before it smooths, leaving no pile.
     follows_level = noise.counts_photons or noise.looks or (noise.curve and len(noise.curve[0]) > 1)
     kept = background is None and (follows_level or noise.spectrum)
-    # A user's examples set the range, unless the noise is lost in it or only logarithms show the picture.
+    # A user's examples set the range, unless the noise is lost in it.
     lost = noise.kind != "none" and not (noise.normalised().is_weighable or index.degraded)
-    own_range = index is builtin_index() or lost or (noise.looks and not index.patch_sets[0].redundant)
+    own_range = index is builtin_index() or lost
     ends = clipped_ends(values)
     return replace(
         damage,

@@ -19,6 +19,7 @@ SIZE = ctypes.c_ssize_t
 SIZES = ndpointer(np.intp, flags="C_CONTIGUOUS")
 FLOATS = ndpointer(np.float32, flags="C_CONTIGUOUS")
 FLOATS_OUT = ndpointer(np.float32, flags=("C_CONTIGUOUS", "WRITEABLE"))
+NUMBERS_OUT = ndpointer(np.int32, flags=("C_CONTIGUOUS", "WRITEABLE"))
 FLOAT_ROWS = ndpointer(np.float32, ndim=2)
 """Followed by the step between the rows."""
 BYTES = ndpointer(flags="C_CONTIGUOUS")

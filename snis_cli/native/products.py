@@ -6,7 +6,7 @@ import numpy as np
 
 from snis_cli.arrays import Array, Floats, Ints
 from snis_cli.native import library
-from snis_cli.native.library import BYTES, FLOAT_ROWS, FLOATS, FLOATS_OUT, SIZE
+from snis_cli.native.library import BYTES, FLOAT_ROWS, FLOATS, FLOATS_OUT, NUMBERS_OUT, SIZE, SIZES
 
 # numpy's scores of one block stay in the second-level cache.
 BLOCK_SCORES = 160_000
@@ -115,8 +115,8 @@ class Ranking:
         if contenders.pixels != patches.shape[1]:
             raise ValueError("the contenders are of another patch size")
         if code := library.compiled():
-            given = patches.ctypes.data, rows.ctypes.data, len(rows), int(first), wanted
-            _RANK(code, contenders, *given, self.scores.ctypes.data, self.numbers.ctypes.data)
+            given = patches, rows, len(rows), int(first), wanted
+            _RANK(code, contenders, *given, self.scores, self.numbers)
             return self
         step = BLOCK_SCORES // (contenders.count * max(contenders.rank, 1)) + 8
         for some in (rows[start : start + step] for start in range(0, len(rows), step)):
@@ -131,5 +131,6 @@ class Ranking:
         return self
 
 
-_AT = ctypes.c_void_p
-_RANK = library.Function("rank_gaussians", ctypes.POINTER(Contenders), _AT, _AT, SIZE, SIZE, SIZE, _AT, _AT)
+_RANK = library.Function(
+    "rank_gaussians", ctypes.POINTER(Contenders), FLOATS, SIZES, SIZE, SIZE, SIZE, FLOATS_OUT, NUMBERS_OUT
+)

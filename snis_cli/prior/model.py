@@ -68,8 +68,11 @@ class Prior:
 @lru_cache(maxsize=8)
 def seen_through(patch_set: PatchSet, stabiliser: Stabiliser | None, spectrum: Spectrum) -> Prior:
     """The prior for an image whose noise was stabilised by `stabiliser`, and has this spectrum."""
-    # Examples that are not redundant differ in their tones as much as a curve or a logarithm bends them.
-    if stabiliser and (patch_set.redundant or stabiliser.noise.counts_photons):
+    # A noise-level function bends the tones no more than they differ between examples that are not redundant.
+    # And on a working range, whose black has some light, logarithms are a photograph's tones already.
+    noise = stabiliser.noise if stabiliser else None
+    alike = noise and (noise.curve or (noise.looks and (noise.offset or 0) < 0))
+    if stabiliser and (patch_set.redundant or not alike):
         patch_set = _remeasured(patch_set, _stabilised(patch_set.atlas, stabiliser))
     if whitening := spectrum.whitening(patch_set.size):
         clusters, branches = (

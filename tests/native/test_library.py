@@ -20,6 +20,9 @@ TYPES = {
     "const float *": [library.FLOATS, library.FLOAT_ROWS],
     "float *": [library.FLOATS_OUT],
     "const char *": [library.BYTES],
+    "int32_t *": [library.NUMBERS_OUT],
+    "const uint8_t *": [library.BYTES],
+    "const Cluster *const *": [library.SIZES],
     "char *": [library.BYTES_OUT],
 }
 compiled = pytest.mark.skipif(not library.compiled(), reason="nothing was compiled")
