@@ -53,7 +53,7 @@ class Smooth:
 
     def _weigh(self, coordinates: Floats, noise: float) -> tuple[Floats, Floats]:
         totals = self._variances + noise
-        scores = (-0.5 / totals) @ (coordinates[:, 1:] ** 2).T
+        scores = np.pad(-0.5 / totals, ((0, 0), (1, 0))) @ np.square(coordinates).T
         scores += self._constant - 0.5 * np.log(totals).sum(axis=1, keepdims=True)
         return softmax(scores, axis=0)
 

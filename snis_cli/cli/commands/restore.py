@@ -129,6 +129,11 @@ def command(console: Console, /, **given: Any) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     read_ahead(given["index"] or Path(snis_cli.__file__).with_name("index") / "photographs.h5")
     with importing():
+        # numpy would import these later, in each worker.
+        import numpy.fft
+        import numpy.ma
+        import numpy.random  # noqa: F401
+
         from snis_cli.batch.restore.job import RestoreJob
         from snis_cli.batch.restore.result import Saving
         from snis_cli.batch.runners.run import Workers

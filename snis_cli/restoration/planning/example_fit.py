@@ -9,7 +9,7 @@ from snis_cli.arrays import Floats
 from snis_cli.engine.cluster_search import ClusterSearch, Search
 from snis_cli.engine.denoiser import cached_kde
 from snis_cli.engine.kde import GAUSSIANS, Smoothing
-from snis_cli.engine.likelihood_ratio import bounded_mean, log_likelihood_ratio
+from snis_cli.engine.likelihood_ratio import bounded_mean, log_evidence, log_likelihood_ratio
 from snis_cli.index.model import REDUNDANT, Index
 from snis_cli.index.store import builtin_index
 from snis_cli.prior.degraded import degraded_index
@@ -126,9 +126,7 @@ def _outdone(plane: NoisyPlane, index: Index, search: Search) -> bool:
     builtin = {prior.patch_set.size: prior for prior, _ in _each_size(plane, builtin_index())}
     for prior, patches in reversed(list(_each_size(plane, index))):
         if rival := builtin.get(prior.patch_set.size):
-            own, theirs = (
-                log_likelihood_ratio(patches, plane.sigma**2, each, search=search) for each in (prior, rival)
-            )
+            own, theirs = (log_evidence(patches, plane.sigma**2, each, search) for each in (prior, rival))
             return bounded_mean(theirs - own) > OUTDONE * prior.patch_set.size**2
     return False
 
