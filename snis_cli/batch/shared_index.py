@@ -8,7 +8,7 @@ from pathlib import Path
 
 from snis_cli.errors import SnisError
 from snis_cli.index.model import Index
-from snis_cli.index.store import builtin_index, open_index
+from snis_cli.index.store import builtin_index, builtin_name, open_index
 
 _opening = threading.Lock()  # A Dask worker starts several tasks at once.
 
@@ -19,15 +19,17 @@ class _ReplacedError(SnisError):
 
 @dataclass(frozen=True)
 class SharedIndex:
-    path: Path | None  # None: the built-in index
+    path: Path | None  # None: the `builtin` one
     version: tuple[int, int] | None = None
+    builtin: str = "auto"
 
     @classmethod
     def opened(cls, name: Path | str | None) -> "SharedIndex":
         """Open the index now: a bad one is refused before any work, and forked workers inherit it."""
-        path = None if name is None else Path(name)
+        builtin = "auto" if name is None else builtin_name(name)
+        path = None if name is None or builtin else Path(name)
         while True:
-            shared = cls(path.absolute(), _version(path)) if path else cls(None)
+            shared = cls(path.absolute(), _version(path)) if path else cls(None, builtin=builtin or "auto")
             try:
                 shared.get()
             except _ReplacedError:
@@ -42,7 +44,7 @@ class SharedIndex:
 @lru_cache(maxsize=1)
 def _open(shared: SharedIndex) -> Index:
     if shared.path is None:
-        return builtin_index()
+        return builtin_index(shared.builtin)
     index = open_index(shared.path)
     if _version(shared.path) != shared.version:
         raise _ReplacedError(f"{shared.path} has changed since this batch began; run it again")

@@ -89,7 +89,9 @@ class LevelsAndBlur:
             return round(WIDTHS[step], 2), (AT_LIMIT,)
         below, best, above = (evidence(WIDTHS[step + move]) for move in (-1, 0, 1))
         summit = step + (above - below) / (4 * best - 2 * (above + below) + 1e-9)
-        return float(round(RATIO ** (round(summit * STEPS) / STEPS), 2)), ()
+        # The evidence falls faster on the wide side, which pulls a parabola's summit to the narrow one.
+        near = (round(RATIO ** ((round(summit * STEPS) + move) / STEPS), 2) for move in (0, 1))
+        return float(max(near, key=evidence)), ()
 
     def _sample(self, damage: Damage) -> Sample:
         """Without the specks, which are sharp under any blur."""

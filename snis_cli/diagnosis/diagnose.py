@@ -22,7 +22,6 @@ from snis_cli.diagnosis.level_fit import background_level
 from snis_cli.diagnosis.working_range import working_range
 from snis_cli.errors import SnisError
 from snis_cli.index.model import Index
-from snis_cli.index.store import builtin_index
 from snis_cli.levels import narrowest
 
 # Values beyond this, or all within its inverse, cannot be squared and summed.
@@ -67,7 +66,7 @@ def diagnose(image: Array, known: Bools, index: Index, given: Damage) -> Damage:
     kept = background is None and (follows_level or noise.spectrum)
     # A user's examples set the range, unless the noise is lost in it.
     lost = noise.kind != "none" and not (noise.normalised().is_weighable or index.degraded)
-    own_range = index is builtin_index() or lost
+    own_range = (index.builtin is not None and not index.builtin.is_print) or lost
     ends = clipped_ends(values)
     return replace(
         damage,

@@ -191,6 +191,22 @@ def sample_shares(weights: Floats, limit: int | None) -> Floats:
     return np.asarray(taken / taken.sum(), np.float32)
 
 
+@dataclass(frozen=True)
+class Builtin:
+    """Names examples that ship with snis, and how they were made to look as a scan does."""
+
+    name: str = "photographs"
+    """Or `print`, or `worn` print; or `auto`, the photographs unless print fits better."""
+    softness: float = 0.0
+    """The standard deviation of the scanner's own blur, which is kept."""
+    jpeg: tuple[int, float, float] | None = None
+    """They are paired with JPEGs of this quality, with ink and paper at these levels of 8 bits."""
+
+    @property
+    def is_print(self) -> bool:
+        return self.name in ("print", "worn")
+
+
 @dataclass(frozen=True, eq=False)
 class Index:
     """Clean examples, clustered at one or more patch sizes. Make one with `build_index`."""
@@ -213,6 +229,7 @@ class Index:
     """Of the file that it came from."""
     left_out: bool = False
     """Whether it was learnt from the very images that it will serve, less each one's own examples."""
+    builtin: Builtin | None = None
 
     @property
     def atlas(self) -> Atlas:

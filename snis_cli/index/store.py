@@ -4,6 +4,7 @@ import io
 import json
 import math
 import os
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -14,13 +15,14 @@ import numpy as np
 from snis_cli.ahead import HEADER_BYTES, content_of, digest_of
 from snis_cli.arrays import Array
 from snis_cli.atomic import written_aside
-from snis_cli.errors import SnisError
-from snis_cli.index.model import FORMAT, Index
+from snis_cli.errors import SettingsError, SnisError
+from snis_cli.index.model import FORMAT, Builtin, Index
 from snis_cli.index.schema import from_arrays, to_arrays
 
 MAX_BYTES = 8 * 2**30
 MAGIC = b"snis index"
 REBUILD = "build it again with `snis index`"
+BUILTIN, BUILTIN_NAMES = "builtin:", ("auto", "photographs", "print")
 
 
 def save_index(index: Index, path: str | os.PathLike[str]) -> None:
@@ -47,7 +49,12 @@ def save_index(index: Index, path: str | os.PathLike[str]) -> None:
 
 
 def open_index(path: str | os.PathLike[str]) -> Index:
-    """Read and check a whole index. The file is not locked, and not needed afterwards."""
+    """Read and check a whole index. The file is not locked, and not needed afterwards.
+
+    The texts `builtin:auto`, `builtin:photographs` and `builtin:print` name those that ship with snis.
+    """
+    if builtin := builtin_name(path):
+        return builtin_index(builtin)
     try:
         with open(path, "rb") as source:
             version = _check_header(source.read(HEADER_BYTES), os.fstat(source.fileno()).st_size)
@@ -76,14 +83,30 @@ def is_index(path: str | os.PathLike[str]) -> bool:
         return False
 
 
-def builtin_path() -> Path:
-    return Path(__file__).with_name("photographs.h5")
+def builtin_path(name: str = "photographs") -> Path:
+    return Path(__file__).with_name(f"{name}.h5")
+
+
+def builtin_index(name: str = "auto") -> Index:
+    """Examples that ship with snis. `auto` is the photographs, for which a page may get print."""
+    return _builtin(name)
 
 
 @cache
-def builtin_index() -> Index:
-    """The small index of photographs that serves when there are no examples."""
-    return open_index(builtin_path())
+def _builtin(name: str) -> Index:
+    if name == "photographs":
+        return replace(_builtin("auto"), builtin=Builtin(name))
+    return replace(open_index(builtin_path("photographs" if name == "auto" else name)), builtin=Builtin(name))
+
+
+def builtin_name(path: str | os.PathLike[str]) -> str | None:
+    """The name in `builtin:NAME`. Only text can be one, since a `Path` forgets a leading `./`."""
+    if not (isinstance(path, str) and path.startswith(BUILTIN)):
+        return None
+    if (name := path.removeprefix(BUILTIN)) not in BUILTIN_NAMES:
+        known = ", ".join(BUILTIN + each for each in BUILTIN_NAMES)
+        raise SettingsError(f"{path} is unknown; give {known}, or ./{path} for a file of that name")
+    return name
 
 
 def _header(digest: str, version: int) -> bytes:

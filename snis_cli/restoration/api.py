@@ -17,7 +17,8 @@ from snis_cli.parallel import checked_jobs
 from snis_cli.restoration.assemble import Executor
 from snis_cli.restoration.audit import Audit
 from snis_cli.restoration.blocks import Layer
-from snis_cli.restoration.pipeline import Prepared, prepare
+from snis_cli.restoration.pages.prepare import prepare
+from snis_cli.restoration.pipeline import Prepared
 from snis_cli.restoration.residual import Residual, residual_of
 from snis_cli.restoration.settings import RestoreSettings
 from snis_cli.restoration.stacks.slabs import AXES, Run, idle_flag, runs_of

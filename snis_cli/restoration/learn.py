@@ -22,6 +22,7 @@ from snis_cli.index.model import Index
 from snis_cli.levels import brightest
 from snis_cli.parallel import checked_jobs, ordered_map
 from snis_cli.restoration.api import restore
+from snis_cli.restoration.pages.wear import with_wear
 
 # Each further round smooths the examples more than it cleans them: a third cost 0.1 to 0.5 dB.
 ROUNDS = 2
@@ -33,6 +34,7 @@ MOST_PIXELS = 2_000_000
 NOISE_STEP = 1.06
 # The indexes between rounds serve once, so they are made small.
 PASSING_PATCHES = 200_000
+WORN_ALONE = "--worn makes its own damaged copies of clean examples; drop it, or --noisy and --damaged"
 
 
 def build_index(
@@ -41,6 +43,7 @@ def build_index(
     *,
     damaged: Iterable[Array] | None = None,
     noisy: Noise | bool = False,
+    worn: bool = False,
     jobs: int | None = None,
     progress: Progress | None = None,
 ) -> Index:
@@ -49,10 +52,16 @@ def build_index(
     Colour images are indexed by their brightness. An `Index` among them adds its examples, and if it
     comes first it supplies the settings that are left out. `damaged` holds a degraded copy of each image,
     in the same order. With `noisy` the examples are learnt from noisy images: give their `Noise`, or True
-    to have it estimated. `progress` is told the steps done and their total.
+    to have it estimated. `worn` pairs them with simulated wear, for `flatten`. `progress` is told the steps
+    done and their total.
     """
+    if worn and (noisy is not False or damaged is not None):
+        raise SettingsError(WORN_ALONE)
     if noisy is False:
-        return index_examples(examples_of(images, damaged), settings, jobs, progress)
+        examples = examples_of(images, damaged)
+        return index_examples(
+            with_wear(examples, settings.seed) if worn else examples, settings, jobs, progress
+        )
     if damaged is not None:
         raise SettingsError("--noisy and --damaged contradict each other; training pairs need clean images")
     if not isinstance(noisy, Noise | bool):

@@ -8,9 +8,10 @@ import numpy as np
 
 from snis_cli.engine.cluster_search import Search
 from snis_cli.engine.snis.sampler import Budget
-from snis_cli.index.model import REDUNDANT, Index, PatchSet
+from snis_cli.index.model import REDUNDANT, Builtin, Index, PatchSet
 from snis_cli.index.store import builtin_index
 from snis_cli.native.nlbayes import Grouping
+from snis_cli.prior.scanned import scanned
 from snis_cli.prior.warp import Geometry, moved
 from snis_cli.restoration.assemble import Layout
 
@@ -34,7 +35,7 @@ class Examples:
     """Which examples serve an image."""
 
     source: str
-    """The user's `index`, or the `built-in` photographs."""
+    """The user's `index`, or `built-in` ones."""
     rejected: bool = False
     """Whether the user's did not fit."""
     outdone: bool = False
@@ -43,14 +44,18 @@ class Examples:
     """How they are moved to lie as the image does."""
     redundant: bool | None = None
     """Whether those of the image's kind are redundant, in an index whose others are the opposite."""
+    builtin: Builtin | None = Builtin()  # noqa: RUF009 (frozen)
+    """Which built-in ones."""
 
     @classmethod
     def given(cls, index: Index) -> "Examples":
-        return cls("built-in" if index is builtin_index() else "index")
+        if index.builtin is None:
+            return cls("index", builtin=None)
+        return cls("built-in", builtin=index.builtin if index.builtin.is_print else Builtin())
 
     def of(self, index: Index) -> Index:
         if self.source == "built-in":
-            return builtin_index()
+            return scanned(self.builtin) if self.builtin and self.builtin.is_print else builtin_index()
         index = moved(index, self.geometry)
         return index if self.redundant is None else _judged_by(index, self.redundant)
 

@@ -80,6 +80,10 @@ class RestoreSettings:
                 )
         if not Operator.of(self.blur, None, self.upscale).is_identity and self.method != "guided":
             raise SettingsError(f"--method {self.method} undoes only noise; drop it, or --blur and --upscale")
+        if self.flatten and (self.method != "guided" or self.planes == "together" or self.mosaic in PATTERNS):
+            raise SettingsError("--flatten is for single pages; drop it, or --method, --planes and --mosaic")
+        if self.flatten:  # Each page has a paper of its own.
+            object.__setattr__(self, "planes", "apart")
         if self.method != "paper" and (self.probes or self.iterations):
             raise SettingsError("--probes and --iterations belong to --method paper; add it or drop them")
         if self.method == "exact" and self.samples:

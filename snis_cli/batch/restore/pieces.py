@@ -23,7 +23,8 @@ from snis_cli.imagefile.zoom import Zoom
 from snis_cli.restoration.assemble import Executor
 from snis_cli.restoration.audit import Audit
 from snis_cli.restoration.blocks import Block
-from snis_cli.restoration.pipeline import Prepared, RestoredBlock, prepare
+from snis_cli.restoration.pages.prepare import prepare
+from snis_cli.restoration.pipeline import Prepared, RestoredBlock
 from snis_cli.restoration.residual import Residual, residual_of
 from snis_cli.restoration.settings import RestoreSettings
 from snis_cli.restoration.stacks.slabs import Run, Slab, runs_of

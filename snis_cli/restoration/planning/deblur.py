@@ -43,6 +43,10 @@ LARGER = 1.5
 MORE_CLUSTERS = 2
 # Training pairs have a grain of their own, so they get this kernel width, and this sigma as a share of white.
 PAIR_WIDTH, PAIR_SIGMA = 0.4, 0.02
+# And this sigma, if they are JPEGs of other fonts.
+JPEG_SIGMA = 0.05
+# Wear varies so much that these shares of the usual examples and patches restore it as well.
+WORN_EXAMPLES, WORN_OVERLAP = 0.25, 0.4
 
 # The first sigma of deconvolution as a share of white, its last as a multiple of the noise's, and the least
 # that it ends on. Well-matched examples bear more noise.
@@ -69,10 +73,13 @@ def deblurring_plan(request: Request, index: Index) -> Plan:
         raise SettingsError(f"--method {method} undoes neither a PSF nor damaged copies; drop it")
     least_sigma = LEAST_SIGMA if sample.noisy else UNSEEN_SIGMA
     least_sigma = least_sigma if index.degraded is None else PAIR_SIGMA * pairs_contrast(index)
-    ratio = fit_to_degraded(sample, least_sigma, index, search)
+    least_sigma = JPEG_SIGMA if index.builtin and index.builtin.jpeg else least_sigma
+    flatten = request.settings.flatten and index.degraded is not None
+    ratio = 0.0 if flatten else fit_to_degraded(sample, least_sigma, index, search)
     if ratio < -UNFIT:
         return request.plan(Examples("built-in", rejected=True), [])
-    matched = ratio > WELL_MATCHED and index.patch_sets[0].redundant
+    # The built-in print has been chosen for its fit already.
+    matched = (ratio > WELL_MATCHED or index.builtin is not None) and index.patch_sets[0].redundant
     regress = _regression(request, index, least_sigma) if matched or index.degraded is not None else None
     if not (regress or matched) and (found := _sky_of_points(sample)):
         level, sigma = found
@@ -86,6 +93,9 @@ def deblurring_plan(request: Request, index: Index) -> Plan:
         passes.append(_deconvolution(request, index.patch_sets[0].size, least_sigma, matched, sigma))
     if regress:
         passes.append(regress)
+    if flatten:
+        search = replace(search, examples=math.ceil(search.examples * WORN_EXAMPLES))
+    elif regress:
         search = replace(search, clusters=search.clusters + MORE_CLUSTERS, gap=search.gap + MORE_CLUSTERS)
     return request.plan(Examples.given(index), passes, search)
 
@@ -106,6 +116,7 @@ def _sky_of_points(sample: Observation) -> tuple[float, float] | None:
 def _regression(request: Request, index: Index, least_sigma: float) -> Regress | None:
     """None if it does not suit the kernel, or the example images are too small for it."""
     operator, learnt, overlap = request.sample.operator, index.degraded is not None, request.effort.overlap
+    overlap *= WORN_OVERLAP if learnt and request.settings.flatten else 1
     factor, (smallest, *others) = operator.factor, index.patch_sets
     area = 1 / float(np.sum(operator.footprint**2))
     suits = operator.spread <= WIDEST and area >= COMPACT * 4 * math.pi * operator.spread**2

@@ -95,7 +95,7 @@ def fit_to_degraded(sample: Observation, least_sigma: float, index: Index, searc
 
 def _replaceable(index: Index, planes: Floats) -> bool:
     """Whether the built-in examples could serve instead."""
-    return index is not builtin_index() and builtin_index().patch_sets[0].size <= min(planes.shape[-2:])
+    return index.builtin is None and builtin_index().patch_sets[0].size <= min(planes.shape[-2:])
 
 
 def _each_size(plane: NoisyPlane, index: Index) -> Iterator[tuple[Prior, Floats]]:
@@ -110,7 +110,7 @@ def _fitting(plane: NoisyPlane, index: Index, search: Search, tolerance: float, 
     """The user's examples as they fit best, or the built-in ones if those would draw the wrong shapes."""
     if not _replaceable(index, plane.values):
         return Examples.given(index)
-    given = Examples("index", redundant=_own_redundancy(plane, index, search))
+    given = replace(Examples.given(index), redundant=_own_redundancy(plane, index, search))
     patch_sets = given.of(index).patch_sets
     if index.degraded is None and any(each.redundant for each in patch_sets):
         turns_only |= patch_sets[0].nn_ratio > FINE_DETAIL

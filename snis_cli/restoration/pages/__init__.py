@@ -1,0 +1,1 @@
+"""Pages: their paper, their pictures, and the print that fits them."""
