@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from snis_cli.arrays import Array, Bools
+from snis_cli.arrays import Array, Bools, Pixels
 from snis_cli.errors import SnisError
 
 USUAL_WHITES = (1.0, 255.0, 4095.0, 65535.0)
@@ -38,9 +38,9 @@ def narrowest(values: Array, known: Bools) -> Array:
     return seen.astype(np.min_scalar_type(int(high)) if low >= 0 else np.int32, copy=False)
 
 
-def brightest(plane: Array) -> float:
+def brightest(plane: Pixels) -> float:
     """The top of an image's values, hot pixels aside."""
-    step = max(1, int(np.sqrt(plane.size / SAMPLED_VALUES)))
+    step = max(1, int(np.sqrt(np.prod(plane.shape) / SAMPLED_VALUES)))
     sample = plane[::step, ::step].astype(np.float64)
     sample = np.abs(sample[np.isfinite(sample)])
     return float(np.quantile(sample, 1 - HOT_SHARE, method="lower") or sample.max()) if sample.size else 0.0

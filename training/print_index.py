@@ -12,11 +12,11 @@ from pathlib import Path
 import numpy as np
 
 from snis_cli import IndexSettings, build_index, save_index
-from snis_cli.index.building.lettering import SPECIMEN, Typeface, pages_of
+from snis_cli.index.building.lettering import SKEW, SPECIMEN, WORN_SKEW, Typeface, pages_of
 from snis_cli.index.store import builtin_path
 
-# Pages, their skew in degrees, clusters and patches. Both must fit in 14 MB of the wheel.
-INDEXES = {"print": (145, 0.6, 400, 1_200_000), "worn": (116, 4.0, 120, 300_000)}
+# Pages, their skew, clusters and patches. Both must fit in 14 MB of the wheel.
+INDEXES = {"print": (145, SKEW, 400, 1_200_000), "worn": (116, WORN_SKEW, 120, 300_000)}
 
 ACCENTED = """Après l'été, les élèves français reçurent à côté du théâtre une île entière. Über die Straße
 gehen fünf müde Männer zur schönen Brücke. El niño pidió más información aquí. Não há razão. Příliš žluté

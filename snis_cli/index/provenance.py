@@ -8,7 +8,7 @@ import numpy as np
 from snis_cli.arrays import Array, Ints, Pixels
 
 DIGEST_BYTES = 16
-STRIP_ROWS = 256
+STRIP_PIXELS = 2**21
 
 
 def digest_of(*planes: Pixels) -> bytes:
@@ -17,8 +17,8 @@ def digest_of(*planes: Pixels) -> bytes:
     for plane in planes:
         digest.update(repr(tuple(plane.shape)).encode())
         height, width = plane.shape[:2]
-        for start in range(0, height, STRIP_ROWS):
-            strip = plane[start : min(start + STRIP_ROWS, height), 0:width]
+        for start in range(0, height, rows := STRIP_PIXELS // width + 1):
+            strip = plane[start : min(start + rows, height), 0:width]
             digest.update(np.ascontiguousarray(strip, "<f8").data)
     return digest.digest()[:DIGEST_BYTES]
 

@@ -12,7 +12,7 @@ from itertools import chain, pairwise
 
 import numpy as np
 
-from snis_cli.arrays import Array
+from snis_cli.arrays import Array, Pixels
 from snis_cli.damage.noise import Noise
 from snis_cli.errors import SettingsError, SnisError
 from snis_cli.index.building.build import IndexSettings, Progress, examples_of, index_examples, inherited
@@ -149,11 +149,12 @@ def _sample(
     return sorted(tiles), images
 
 
-def _tiles_of(plane: Array) -> Iterator[Array]:
+def _tiles_of(plane: Pixels) -> Iterator[Array]:
     rows, columns = (np.linspace(0, length, -(-length // TILE) + 1).astype(int) for length in plane.shape[:2])
     for top, bottom in pairwise(rows):
+        band = plane[int(top) : int(bottom), 0 : plane.shape[1]]
         for left, right in pairwise(columns):
-            if np.isfinite(tile := plane[top:bottom, left:right]).any(axis=(0, 1)).all():
+            if np.isfinite(tile := band[:, left:right]).any(axis=(0, 1)).all():
                 yield tile.copy()
 
 

@@ -19,7 +19,7 @@ from snis_cli.damage.operator import Operator
 from snis_cli.errors import SnisError
 from snis_cli.imagefile import open_image
 from snis_cli.index.building.build import IndexSettings
-from snis_cli.parallel import usable_cores
+from snis_cli.quotas import usable_cores
 from snis_cli.restoration.settings import RestoreSettings
 
 _EXAMPLE_PAGES = 6

@@ -1,19 +1,23 @@
 """Build an index file from image files and earlier indexes, carrying on past images that cannot be read."""
 
+import codecs
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 
-from snis_cli.arrays import Array
+import numpy as np
+
+from snis_cli.arrays import Pixels
 from snis_cli.batch.partners import Partners
 from snis_cli.batch.sources import Found, Source, find_images
 from snis_cli.batch.task import Outcome, Progress, failure, make_folder_for
 from snis_cli.batch.worklist import refuse_replacing
 from snis_cli.damage.noise import Noise
 from snis_cli.errors import SettingsError, SnisError
-from snis_cli.imagefile import open_image
+from snis_cli.imagefile import ImageFile, NoPictureError, open_image
 from snis_cli.imagefile.registry import BY_EXTENSION
 from snis_cli.index.building.build import IndexSettings, index_examples
 from snis_cli.index.building.pairs import paired
@@ -21,6 +25,10 @@ from snis_cli.index.building.pieces import Example
 from snis_cli.index.model import Index
 from snis_cli.index.store import is_index, open_index, save_index
 from snis_cli.restoration.learn import learn
+from snis_cli.restoration.pages.wear import with_wear
+
+# A larger plane is read in bands. And the start of a text is enough.
+HELD_VALUES, TEXT_BYTES = 2**24, 2**20
 
 Shifts = list[tuple[Path, tuple[int, int]]]
 
@@ -41,6 +49,9 @@ def index_files(
     *,
     damaged: Path | None = None,
     noise: Noise | None = None,
+    fonts: Sequence[Path] = (),
+    text: Path | None = None,
+    worn: bool = False,
     jobs: int | None = None,
     progress: Progress | None = None,
     on_failure: Callable[[Outcome], None] = lambda outcome: None,
@@ -53,37 +64,69 @@ def index_files(
     others = [path for path in inputs if path not in earlier]
     found = find_images(others, avoid=[damaged] if damaged else []) if others else Found((), 0)
     degraded = _degraded_copies(found.sources, damaged) if damaged else {}
-    refuse_replacing(chain((source.path for source in found.sources), degraded.values()), [output])
+    read = chain((source.path for source in found.sources), degraded.values(), fonts, [text] if text else [])
+    refuse_replacing(read, [output])
+    rendered = _rendered(fonts, text, settings.seed, worn) if fonts else iter(())
     make_folder_for(output)
     failures: list[Outcome] = []
     shifts: Shifts = []
+    empty: list[Source] = []
 
-    def planes(source: Source) -> Iterator[Array]:
+    def planes(source: Source) -> Iterator[Example]:
+        """Each is read through once here, for its digest, so that a fault costs only its file."""
         try:
             if source.problem:
                 raise SnisError(source.problem)
             with open_image(source.path) as image:
-                yield from image.planes()
+                yield from map(Example.of, _planes(image))
+        except NoPictureError:
+            empty.append(source)
         except Exception as error:
             failures.append(failure(source.path, error))
             on_failure(failures[-1])
 
     def examples() -> Iterator[Example | Index]:
-        yield from _indexes(earlier, True if damaged else False if others else None)
+        yield from _indexes(earlier, True if damaged or worn else False if others or fonts else None)
         for source in found.sources:
             if source in degraded:
                 yield from _pairs(planes(source), degraded[source], shifts)
             else:
-                yield from map(Example.of, planes(source))
-        if failures and len(failures) == len(found.sources):
+                yield from planes(source)
+        if found.sources and len(failures) + len(empty) == len(found.sources):
             raise SnisError(f"{output}: not written, because no image could be read; check the inputs")
+        yield from rendered
 
     if noise is None:
-        index = index_examples(examples(), settings, jobs, progress)
+        index = index_examples(
+            with_wear(examples(), settings.seed) if worn else examples(), settings, jobs, progress
+        )
     else:
         index = learn(examples(), settings, noise, jobs, progress)
     save_index(index, output)
-    return Indexed(index, len(earlier) + len(found.sources) - len(failures), found.passed_over, shifts)
+    files = len(earlier) + len(fonts) + len(found.sources) - len(failures) - len(empty)
+    return Indexed(index, files, found.passed_over + len(empty), shifts)
+
+
+def _planes(image: ImageFile) -> Iterator[Pixels]:
+    return (plane if math.prod(plane.shape) > HELD_VALUES else plane[:, :] for plane in image.lazy_planes())
+
+
+def _rendered(fonts: Sequence[Path], text: Path | None, seed: int, worn: bool) -> Iterator[Example]:
+    """The fonts and the text are checked at once, and the pages drawn later."""
+    from snis_cli.index.building import lettering
+
+    try:
+        with open(text or lettering.SPECIMEN, "rb") as file:
+            start = file.read(TEXT_BYTES)
+        encoding = "utf-16" if start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig"
+        words = codecs.getincrementaldecoder(encoding)().decode(start, final=len(start) < TEXT_BYTES)
+    except OSError as error:
+        raise SnisError(f"{text}: cannot read the text ({error.strerror}); check the path") from None
+    except UnicodeError:
+        raise SnisError(f"{text}: is not plain text in UTF-8; save it so") from None
+    typefaces = [lettering.Typeface.of(font, words) for font in dict.fromkeys(fonts)]
+    skew = lettering.WORN_SKEW if worn else lettering.SKEW
+    return map(Example.of, lettering.pages_of(typefaces, np.random.default_rng(seed), skew=skew))
 
 
 def _indexes(paths: Sequence[Path], with_pairs: bool | None) -> Iterator[Index]:
@@ -112,13 +155,13 @@ def _degraded_copies(sources: Sequence[Source], damaged: Path) -> dict[Source, P
     return degraded
 
 
-def _pairs(clean: Iterator[Array], degraded_image: Path, shifts: Shifts) -> Iterator[Example]:
+def _pairs(clean: Iterator[Example], degraded_image: Path, shifts: Shifts) -> Iterator[Example]:
     try:
         with open_image(degraded_image) as image:
-            damaged, count = image.planes(), 0
-            for count, plane in enumerate(clean, 1):
+            damaged, count = _planes(image), 0
+            for count, each in enumerate(clean, 1):
                 if count <= len(image.layouts):
-                    example = paired(plane, next(damaged))
+                    example = paired(each.planes[0], next(damaged))
                     if any(example.record.shift):
                         shifts.append((degraded_image, example.record.shift))
                     yield example

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 @click.command("index", cls=flags.Command)
-@click.argument("inputs", metavar="CLEAN...", nargs=-1, required=True, type=flags.PATH)
+@click.argument("inputs", metavar="CLEAN...", nargs=-1, type=flags.PATH)
 @click.option("-o", "--output", required=True, type=flags.PATH, metavar="INDEX.h5", help="The file to write.")
 @click.option(
     "--patch-size",
@@ -43,6 +43,18 @@ if TYPE_CHECKING:
     help="Degraded copies of the examples, matched by stem, as training pairs. The index undoes that damage.",
 )
 @click.option("--noisy", is_flag=True, help="The images are noisy: learn clean examples from them.")
+@click.option(
+    "--font",
+    "fonts",
+    type=flags.PATH,
+    multiple=True,
+    metavar="FILE",
+    help="Render examples of print from this font; repeat it for several.",
+)
+@click.option(
+    "--text", type=flags.PATH, metavar="FILE", help="What to render, in any script.  [default: English]"
+)
+@click.option("--worn", is_flag=True, help="Pair the examples with simulated wear, for `restore --flatten`.")
 @flags.noise
 @flags.seed
 @flags.jobs
@@ -50,15 +62,24 @@ if TYPE_CHECKING:
 def command(console: Console, /, inputs: tuple[Path, ...], output: Path, **given: Any) -> int:
     """Build an index from clean examples.
 
-    CLEAN are image files, or folders to search. Settings that are left out are chosen to suit them.
-    Name an index among them to add to it; it may be the output too.
+    CLEAN are image files, or folders to search; with --font there need be none. Settings that are left out
+    are chosen to suit them. Name an index among them to add to it; it may be the output too.
     """
     from snis_cli.batch.jobs.index import index_files
     from snis_cli.cli.settings import settings_from
     from snis_cli.damage.noise import Noise
     from snis_cli.index.building.build import IndexSettings
     from snis_cli.index.describe import describe, evident_noise
+    from snis_cli.restoration.learn import WORN_ALONE
 
+    if not (inputs or given["fonts"]):
+        raise click.UsageError("Missing argument 'CLEAN...', or a --font.")
+    if given["text"] and not given["fonts"]:
+        raise SettingsError("--text is what a font prints; add --font, or drop it")
+    if given["fonts"] and (given["noisy"] or given["damaged"]):
+        raise SettingsError("a --font is clean and has no damaged copy; drop --noisy and --damaged")
+    if given["worn"] and (given["noisy"] or given["damaged"]):
+        raise SettingsError(WORN_ALONE)
     settings = settings_from(IndexSettings, given)
     # A config that is shared with `snis restore` may describe the noise of other images.
     typed = [
@@ -85,6 +106,9 @@ def command(console: Console, /, inputs: tuple[Path, ...], output: Path, **given
             settings,
             damaged=given["damaged"],
             noise=noise,
+            fonts=given["fonts"],
+            text=given["text"],
+            worn=given["worn"],
             jobs=given["jobs"],
             progress=advance,
             on_failure=report,

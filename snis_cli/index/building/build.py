@@ -15,10 +15,13 @@ from snis_cli.index.building.pieces import Example
 from snis_cli.index.building.select import select_patches
 from snis_cli.index.building.tree import PatchSetBuilder
 from snis_cli.index.model import MAX_CLUSTERS, MAX_PATCH_SIZE, MAX_PATCHES, MAX_SIZES, Index
+from snis_cli.levels import as_plane
 from snis_cli.parallel import checked_jobs, single_threaded_blas
 
 PATCH_SIZES = (8, 16)
 PATCHES = 1_000_000
+# A cluster costs the same however few patches it holds. Beyond so many clusters, each needs so many patches.
+FEW_CLUSTERS, CLUSTER_PATCHES = 256, 32
 
 
 @dataclass(frozen=True)
@@ -78,12 +81,12 @@ def examples_of(
         if isinstance(image, Index):
             yield image
         elif damaged is None:
-            yield Example.of(image)
+            yield Example.of(as_plane(image))
         elif (degraded_image := next(degraded, None)) is None:
             raise SnisError(f"image {number} has no damaged copy; give one for each image")
         else:
             try:
-                yield paired(image, degraded_image)
+                yield paired(as_plane(image), as_plane(degraded_image))
             except SnisError as error:
                 raise SnisError(f"image {number}: {error}") from None
     if next(degraded, None) is not None:
@@ -136,6 +139,12 @@ def cluster(
                 f"the examples hold no whole {size} x {size} patch; "
                 "give larger images or a smaller --patch-size"
             )
+    fewest = min(len(selection.corners) for selection in selections)
+    if (settings.clusters or 0) > (most := max(fewest // CLUSTER_PATCHES, FEW_CLUSTERS)):
+        raise SettingsError(
+            f"--clusters {settings.clusters} is too many for {fewest:,} distinct patches, since each needs "
+            f"{CLUSTER_PATCHES}; give at most {most}, or more examples"
+        )
     total, done = sum(len(selection.corners) for selection in selections), 0
 
     def advance(patches: int) -> None:

@@ -20,6 +20,8 @@ SIZES = (11.0, 60.0)
 CROWDING = 2.0
 # Pixels a side of a page, which then makes one crop; and the pages of an index, whatever its fonts.
 SIDE, PAGES = 128, 96
+# Degrees by which a page lies askew, at most; and a worn one, which is seldom flat.
+SKEW, WORN_SKEW = 0.6, 4.0
 # Letters are drawn at about this many pixels to the em, where their ink spreads, and then reduced.
 DRAWN = 100
 # The blur of the ink in ems, the raggedness of its edge, and the covers at which the paper turns black.
@@ -66,7 +68,7 @@ class Typeface:
             raise SnisError(f"{path}: has no letters for {shown!r}; give a --text in the font's own script")
         return cls(font, tuple(words))
 
-    def page(self, size: float, rng: np.random.Generator, side: int = SIDE, skew: float = 0.6) -> Array:
+    def page(self, size: float, rng: np.random.Generator, side: int = SIDE, skew: float = SKEW) -> Array:
         """Black on white, with `size` pixels to the em, askew by up to `skew` degrees."""
         fine = max(round(DRAWN / size), 2)
         em, full = size * fine, round(side * fine * (1.1 + math.radians(skew)))
@@ -91,7 +93,7 @@ class Typeface:
 
 
 def pages_of(
-    typefaces: Sequence[Typeface], rng: np.random.Generator, count: int = PAGES, skew: float = 0.6
+    typefaces: Sequence[Typeface], rng: np.random.Generator, count: int = PAGES, skew: float = SKEW
 ) -> Iterator[Array]:
     """Each typeface in turn, so that each has sizes from the whole range."""
     count = max(count, len(typefaces))

@@ -3,13 +3,15 @@
 It moves by whole pixels only: resampling would change the very damage that it shows.
 """
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
-from snis_cli.arrays import Array, Floats
+from snis_cli.arrays import Area, Array, Floats, Pixels
 from snis_cli.errors import SnisError
 from snis_cli.index.building.pieces import Example, Record
 from snis_cli.index.provenance import digest_of
-from snis_cli.levels import as_plane
 from snis_cli.patches import local_mean
 
 MAX_SHIFT = 8
@@ -22,9 +24,32 @@ WINDOW = 512
 SAME_SCENE, SAME_SCENE_BY_SIDE = 16.0, 1 / 6
 
 
-def paired(image: Array, degraded_image: Array) -> Example:
+@dataclass(frozen=True, eq=False)
+class _Overlap:
+    """What is left of a plane that has moved up and to the left by `shift`."""
+
+    plane: Pixels
+    shift: tuple[int, int]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        height, width, *channels = self.plane.shape
+        return height - abs(self.shift[0]), width - abs(self.shift[1]), *channels
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.plane.dtype
+
+    def __getitem__(self, area: Area, /) -> Any:
+        rows, columns = (
+            range(max(by, 0), max(by, 0) + length)[span]
+            for span, by, length in zip(area, self.shift, self.shape, strict=False)
+        )
+        return self.plane[rows.start : rows.stop : rows.step, columns.start : columns.stop : columns.step]
+
+
+def paired(clean: Pixels, damaged: Pixels) -> Example:
     """The part that both show, with how far down and to the right the degraded scene lay."""
-    clean, damaged = as_plane(image), as_plane(degraded_image)
     (height, width), other = clean.shape[:2], damaged.shape[:2]
     if other != (height, width):
         raise SnisError(
@@ -33,15 +58,11 @@ def paired(image: Array, degraded_image: Array) -> Example:
         )
     window = _busiest(clean)
     down, right = _shift(_centred(clean[window]), _centred(damaged[window]))
-
-    def part(plane: Array, top: int, left: int) -> Array:
-        return plane[max(top, 0) : height + min(top, 0), max(left, 0) : width + min(left, 0)]
-
-    planes = part(clean, -down, -right), part(damaged, down, right)
+    planes = _Overlap(clean, (-down, -right)), _Overlap(damaged, (down, right))
     return Example(planes, Record(digest_of(clean, damaged), shift=(down, right)))
 
 
-def _busiest(plane: Array) -> tuple[slice, slice]:
+def _busiest(plane: Pixels) -> tuple[slice, slice]:
     rows, columns = (
         [
             slice(start, start + WINDOW)

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from snis_cli.arrays import Array, Floats
+from snis_cli.arrays import Array, Floats, Pixels
 from snis_cli.index.crops import UNKNOWN
 from snis_cli.index.model import Atlas, Index
 from snis_cli.index.provenance import digest_of
-from snis_cli.levels import as_plane, brightest
+from snis_cli.levels import brightest
 
 CROP = 128
 
@@ -26,15 +26,14 @@ class Record:
 
 @dataclass(frozen=True, eq=False)
 class Example:
-    planes: tuple[Array, ...]
+    planes: tuple[Pixels, ...]
     """The clean image, and its registered degraded copy if it has one."""
     record: Record
     white: float | None = None
     """In the clean image's units, if it is known."""
 
     @classmethod
-    def of(cls, image: Array) -> "Example":
-        plane = as_plane(image)
+    def of(cls, plane: Pixels) -> "Example":
         return cls((plane,), Record(digest_of(plane)))
 
 
@@ -84,8 +83,9 @@ def cut_example(example: Example, margin: int) -> Cut:
     def pieces() -> Iterator[Piece]:
         height, width = example.planes[0].shape[:2]
         for rows, down in spans(height):
+            bands = [plane[rows, 0:width] for plane in example.planes]
             for columns, across in spans(width):
-                layers = map(_grey, (plane[rows, columns] for plane in example.planes), units)
+                layers = map(_grey, (band[:, columns] for band in bands), units)
                 yield Piece(np.stack(list(layers)), (down, across), (rows.start, columns.start))
 
     return Cut(units, example.record, pieces())
