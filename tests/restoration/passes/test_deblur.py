@@ -7,7 +7,7 @@ import pytest
 from pictures import COLOUR, PAGE, PHOTO, holes, noisy, rms, text_index
 from scipy import ndimage
 
-from snis_cli import IndexSettings, Noise, RestoreSettings, SettingsError, build_index, restore
+from snis_cli import IndexSettings, Noise, RestoreSettings, SettingsError, build_index, open_index, restore
 from snis_cli.batch.jobs.textpage import text_page
 from snis_cli.restoration import blocks
 
@@ -32,7 +32,8 @@ def kinds(result):
 @pytest.mark.parametrize(("blur", "factor"), [(1.3, 1), (0.6, 2)])
 def test_examples_sharpen_a_page_far_better_than_photographs_do(blur, factor):
     image = noisy(softened(PAGE, blur, factor), 4)
-    own, others = (restored(image, index, blur=blur, upscale=factor) for index in (text_index(), None))
+    indexes = text_index(), open_index("builtin:photographs")
+    own, others = (restored(image, index, blur=blur, upscale=factor) for index in indexes)
     assert (kinds(own), kinds(others)) == (["translate"], ["deconvolve"])
     assert (
         1.8 * rms(own.image, PAGE)
