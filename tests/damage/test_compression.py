@@ -2,8 +2,8 @@ import io
 
 import numpy as np
 import pytest
-from PIL import Image
 from pictures import PAGE, PHOTO, noisy
+from PIL import Image
 
 from snis_cli.damage.compression import compressed, quality_of
 

@@ -114,9 +114,10 @@ class _Lookup:
 
         sigma = SIGMA_STEP ** round(math.log(math.hypot(sigma, step.least_sigma), SIGMA_STEP))
         noise_map = None if self.noisy.noise_map is None else enlarged(self.noisy.noise_map, factor)
+        top, left = self.noisy.origin
         estimate = assemble(
             following_noise_map(posterior, sigma),
-            Planes(enlarged(plane, factor), noise_map=noise_map),
+            Planes(enlarged(plane, factor), noise_map=noise_map, origin=(top * factor, left * factor)),
             step.layout if examples else step.colour_layout,
             context.executor,
             sigma**2,

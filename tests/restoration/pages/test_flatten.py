@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from PIL import Image
 from pictures import COLOUR, PHOTO, noisy, rms
+from PIL import Image
 from scipy import ndimage
 
 from snis_cli import IndexSettings, RestoreSettings, SettingsError, build_index, restore

@@ -4,8 +4,8 @@ import io
 
 import numpy as np
 import pytest
-from PIL import Image
 from pictures import PHOTO, noisy, rms
+from PIL import Image
 from scipy import ndimage
 
 from snis_cli import Noise, RestoreSettings, SettingsError, open_index, restore
