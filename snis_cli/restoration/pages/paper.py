@@ -8,19 +8,16 @@ from snis_cli.arrays import Area, Array, Bools, Floats, Pixels
 from snis_cli.levels import usual_white
 from snis_cli.patches import local_mean
 from snis_cli.restoration.interpolate import smooth_fill
+from snis_cli.restoration.pages.glance import FAINT_INK, finite_planes
 
-# A glance takes in up to so many tiles along each side, of so many pixels.
-TILES, TILE = 6, 64
-# Ink is darker than this share of its paper. Blurred or faded, it is at least as dark as the second.
-INK, FAINT_INK = 0.6, 0.78
+# Ink is darker than this share of its paper.
+INK = 0.6
 # Paper differs from its own level by about this share at most.
 GRAIN = 0.12
-# Of the tiles that show anything, this share must look like print.
-LETTERED = 0.3
 # A page has at least this share of paper.
 LEAST_PAPER = 0.15
 # Without print, it is known by its margins: this share of them is paper, of at least this share of white.
-MARGINS, DIMMEST = 0.8, 0.5
+MARGINS, DIMMEST = 0.8, 0.4
 # Pixels a side of a cell, at least, and the most cells along a page. Strokes may be three cells wide.
 CELL, MOST_CELLS = 8, 512
 # Logarithms of brightness. A shadow deepens by at most the first a cell, and a picture by the second more.
@@ -29,29 +26,6 @@ SHADOW_SLOPE, PICTURE_EDGE = 0.15, 0.2
 PAPER_SLOPE, PICTURE_DEPTH, NO_PAPER_DEPTH = 0.003, 0.09, 1.0
 # Cells in from its edge to which a light part of a picture belongs to it.
 HIGHLIGHT = 2
-
-
-def looks_like_print(pixels: Pixels) -> bool:
-    """A quick glance for thin dark marks on an even ground. It spares most photographs the real test."""
-    if (side := min(TILE, *pixels.shape[:2]) // 8 * 8) < TILE // 2:
-        return False
-    rows, columns = (
-        ((np.arange(count := min(length // side, TILES)) + 0.5) * length / count - side / 2)
-        .astype(int)
-        .tolist()
-        for length in pixels.shape[:2]
-    )
-    tiles = np.array(
-        [_finite(pixels[i : i + side, j : j + side]).mean(axis=0) for i in rows for j in columns]
-    )
-    a, b, c, d = (tiles[:, i::2, j::2].astype(np.float64) for i, j in np.ndindex(2, 2))
-    # Noise is as strong in the finest chequer as in the means.
-    tiles, noise = (a + b + c + d) / 4, np.var((a - b - c + d) / 4, axis=(1, 2))
-    dark, middle, light = np.quantile(tiles, [0.02, 0.5, 0.9], axis=(1, 2))
-    grounds = tiles.reshape(len(tiles), 4, side // 8, 4, -1).max(axis=(2, 4)).reshape(len(tiles), -1)
-    busy, contrast = (dark < FAINT_INK * light) & (tiles.var(axis=(1, 2)) > 2 * noise), light - dark
-    lettered = busy & (middle > dark + contrast / 2) & (np.sort(grounds)[:, 1] > light - 0.12 * contrast)
-    return bool(np.sum(lettered & (light > 0.5 * light.max())) > LETTERED * busy.sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,20 +105,12 @@ class Page:
         return rows, columns
 
 
-def _finite(values: Array) -> Floats:
-    """With the channels first."""
-    planes = np.moveaxis(np.atleast_3d(values), 2, 0)
-    return np.asarray(
-        np.nan_to_num(planes.clip(-1e30, 1e30)) if planes.dtype.kind == "f" else planes, np.float32
-    )
-
-
 def _cells(pixels: Pixels, cell: int) -> Floats:
     """(4, channels, rows, columns): each cell's lightest, mean and darkest, and one of its pixels."""
     (height, width), side = pixels.shape[:2], max(1024 // cell, 1) * cell
 
     def part(top: int, left: int) -> Floats:
-        planes = _finite(pixels[top : min(top + side, height), left : min(left + side, width)])
+        planes = finite_planes(pixels[top : min(top + side, height), left : min(left + side, width)])
         planes = np.pad(planes, [(0, 0), *((0, -length % cell) for length in planes.shape[1:])], "symmetric")
         smooth = local_mean(planes, 3)
 

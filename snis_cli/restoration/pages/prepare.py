@@ -23,7 +23,8 @@ from snis_cli.restoration.blocks import Block
 from snis_cli.restoration.enlarge import enlarged, enlarged_block
 from snis_cli.restoration.pages.fit import print_for
 from snis_cli.restoration.pages.flatten import Evened, grain_of, of_any_channel
-from snis_cli.restoration.pages.paper import Page, looks_like_print
+from snis_cli.restoration.pages.glance import looks_like_print
+from snis_cli.restoration.pages.paper import Page
 from snis_cli.restoration.pipeline import Prepared, RestoredBlock
 from snis_cli.restoration.settings import RestoreSettings
 
