@@ -123,6 +123,25 @@ def test_format_changes_the_extension_in_a_folder():
     assert list(contents("out")) == ["a.tif"] and read("out/a.tif").dtype == np.float32
 
 
+def test_the_hint_about_an_index_comes_once_and_only_for_print():
+    for at in range(2):
+        write(f"in/{at}.png", noisy(at))
+    words = "restore in -o out --overwrite --jobs 1 --sigma 20 --effort fast --index"
+    assert snis(f"{words} builtin:print").err.count("--index own.h5") == 1
+    assert "--index" not in snis(f"{words} builtin:photographs").err + snis(f"{words} index.h5").err
+
+
+def test_a_config_names_the_built_in_examples_and_the_output_flags():
+    write("in.png", noisy())
+    Path("configs").mkdir()
+    Path("configs/c.toml").write_text('index = "builtin:photographs"\nbilevel = true\nsigma = 20')
+    snis("restore in.png -o out.png --config configs/c.toml")
+    assert len(np.unique(read("out.png"))) == 2
+    for quality in (30, 95):
+        snis(f"restore in.png -o {quality}.jpg --quality {quality} {QUICK}")
+    assert Path("30.jpg").stat().st_size < Path("95.jpg").stat().st_size
+
+
 def holes(seed=0):
     return np.random.default_rng(seed).random((32, 40)) < 0.3
 
