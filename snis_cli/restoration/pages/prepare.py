@@ -121,6 +121,8 @@ def prepare(
     lettered = plain and (wanted or settings.flatten) and looks_like_print(pixels)
     page = Page.of(pixels) if lettered or settings.flatten else None
     lettered = lettered and page is not None and page.has_print
+    if name == "print" and plain and not (lettered or settings.flatten):
+        page, lettered, name = Page.of(pixels), True, None  # It serves as a user's index would.
 
     if page and settings.flatten and (white := page.white(pixels.dtype, stated.peak, lettered)):
         blind, index = replace(stated, peak=None, black=None) == Noise(), _worn(index)

@@ -56,7 +56,13 @@ def test_a_jpeg_is_restored_from_jpegs_of_its_quality():
 def test_letters_that_may_be_invented_are_said_to_be():
     for size, warned in ((11, True), (32, False)):
         image = noisy(ndimage.gaussian_filter(page(size=size) * 1.0, 1.6), 4)
-        result = restore(image, noise=Noise(sigma=4, peak=255), settings=RestoreSettings(blur=1.6), jobs=1)
+        result = restore(
+            image,
+            open_index("builtin:print"),
+            Noise(sigma=4, peak=255),
+            settings=RestoreSettings(blur=1.6),
+            jobs=1,
+        )
         assert (INVENTED in result.warnings) == warned
 
 
