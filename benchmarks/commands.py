@@ -36,9 +36,12 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).
 """
 
 
-def run(*words: object, repeats: int = 1) -> Cost:
-    """`python -m WORDS`: the quickest of `repeats` runs. Watching memory takes time, so only the first is."""
-    costs = [_run_once(words, watched=number == 0) for number in range(repeats)]
+def run(*words: object, repeats: int = 1, watched: bool = True) -> Cost:
+    """`python -m WORDS`: the quickest of `repeats` runs.
+
+    Watching memory takes time, so at most the first is `watched`. Else it is the largest process's alone.
+    """
+    costs = [_run_once(words, watched and number == 0) for number in range(repeats)]
     return Cost(min(cost.seconds for cost in costs), costs[0].mebibytes)
 
 
@@ -58,7 +61,7 @@ def _run_once(words: tuple[object, ...], watched: bool) -> Cost:
         printed = process.communicate()[0]
         if process.returncode:
             errors.seek(0)
-            raise SystemExit(f"{words[:2]} failed: {errors.read()[:500]}")
+            raise SystemExit(f"{words[:2]} failed: {errors.read()[:800]}")
     # Sampling can miss a brief peak, which the system's own figure for the largest process holds.
     seconds, largest = map(float, printed.split())
     return Cost(seconds, max(peak, largest * (1 if sys.platform == "darwin" else 1024)) / 2**20)

@@ -1,23 +1,23 @@
-"""Peak memory and time against an image's size.
+"""Peak memory and time of whole commands: `python -m benchmarks.memory DATA`.
 
-    python -m benchmarks.memory [--sides 2048 16384] [--formats tif zarr] [-- FLAGS OF snis restore]
-
-The pictures are drawn here, tile by tile, and restored with the built-in index.
+The large pictures are drawn here. They take about 1 GB in the temporary folder, which `TMPDIR` moves.
 """
 
-import argparse
-import resource
 import tempfile
+from itertools import cycle, islice
 from pathlib import Path
 
 import numpy as np
 import tifffile
 from PIL import Image
 
-from benchmarks.commands import SIGMA, run
-from snis_cli.imagefile import open_image, write_like
+from benchmarks.commands import GAUSSIAN, SIGMA, Cost, restore, run, with_gaussian_noise, write_all
+from benchmarks.sets import QUICK_INDEX, Sets, Table, print_tables
+from snis_cli.damage.operator import Operator
 
-TILE = 256
+SIDES, QUICK_SIDES, TILE = (4096, 16384), (256, 512), 256
+# A plane repeats so many tiles, since drawing each would take longer than the commands do.
+DISTINCT_TILES = 251
 PHOTOGRAPH = (3000, 4000)
 
 
@@ -30,51 +30,60 @@ def noisy_window(top: int, left: int, height: int, width: int, channel: int = 0)
     return np.rint(clean + noise).clip(0, 255).astype(np.uint8)
 
 
-def write_square(path: Path, side: int) -> None:
-    """A tiled TIFF, or a copy of one in the format that `path` names."""
-    starts, tiff = range(0, side, TILE), path.with_suffix(".tif")
-    tiles = (noisy_window(top, left, TILE, TILE) for top in starts for left in starts)
-    tifffile.imwrite(tiff, tiles, shape=(side, side), dtype="uint8", tile=(TILE, TILE), compression="zstd")
-    if path != tiff:
-        with open_image(tiff) as image:
-            write_like(image, image.lazy_planes(), path, final=path)
+def write_plane(path: Path, side: int) -> Path:
+    count = (side // TILE) ** 2
+    distinct = (noisy_window(0, TILE * number, TILE, TILE) for number in range(DISTINCT_TILES))
+    tiles = (tile for tile in islice(cycle(distinct), count))
+    tifffile.imwrite(path, tiles, shape=(side, side), dtype="uint8", tile=(TILE, TILE), compression="zstd")
+    return path
 
 
-def write_photograph(path: Path) -> None:
-    picture = np.dstack([noisy_window(0, 0, *PHOTOGRAPH, channel) for channel in range(3)])
-    Image.fromarray(picture).save(path, quality=92)
+def plane_costs(side: int, quick: bool) -> dict[str, Cost]:
+    with tempfile.TemporaryDirectory() as work:
+        drawn = write_plane(Path(work, "drawn.tif"), side)
+        noisy, restored = Path(work, "noisy.tif"), Path(work, "restored.tif")
+        return {
+            "index": run("snis_cli", "index", drawn, "-o", Path(work, "index.h5"), *QUICK_INDEX * quick),
+            "degrade": run("snis_cli", "degrade", drawn, "-o", noisy, "--sigma", 10),
+            "score": run("snis_cli", "score", noisy, "--reference", drawn),
+            "restore --effort fast": restore(drawn, restored, None, *GAUSSIAN, "--effort", "fast"),
+        }
 
 
-def cpu_seconds() -> float:
-    used = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return used.ru_utime + used.ru_stime
+def planes(sets: Sets) -> Table:
+    sides = QUICK_SIDES if sets.quick else SIDES
+    yield ["MiB, seconds", *(f"{side}x{side}" for side in sides)]
+    columns = [plane_costs(side, sets.quick) for side in sides]
+    for command in columns[0]:
+        yield [f"`{command}`", *(described(column[command]) for column in columns)]
 
 
-def measure(name: str, path: Path, pixels: int, flags: list[str]) -> None:
-    start = cpu_seconds()
-    cost = run("snis_cli", "restore", path, "-o", path.with_stem("restored"), *flags)
-    per_megapixel = (cpu_seconds() - start) / pixels * 1e6
-    print(f"| {name} | {cost.mebibytes:.0f} | {cost.seconds:.1f} | {per_megapixel:.2f} |", flush=True)
+def batches(sets: Sets) -> Table:
+    def cost(images: list[np.ndarray], index: Path | None, *flags: object) -> str:
+        with tempfile.TemporaryDirectory() as work:
+            return described(restore(write_all(Path(work, "in"), images), Path(work, "out"), index, *flags))
+
+    yield ["Restoring", "MiB, seconds"]
+    pages, sigmas = sets.read("typed/test"), np.geomspace(8, 50, 30)
+    own = [with_gaussian_noise([page], sigma)[0] for page, sigma in zip(cycle(pages), sigmas)]
+    for images in (own[::15], own[::10]) if sets.quick else (own[::3], own):
+        yield [f"{len(images)} `typed` files, different noises", cost(images, sets.index("typed"))]
+    faces = with_gaussian_noise(sets.read("orl/test"), 20)
+    yield ["`orl`", cost(faces, sets.index("orl"), "--sigma", 20, "--peak", 255)]
+    frames = islice(cycle(sets.read("gore/test")), 2 if sets.quick else 12)
+    blurred = with_gaussian_noise([Operator(1.6).simulate(frame) for frame in frames], 5)
+    flags = "--blur", 1.6, "--sigma", 5, "--peak", 255
+    yield [f"{len(blurred)} blurred `gore` files", cost(blurred, sets.index("gore"), *flags)]
+    height, width = (150, 200) if sets.quick else PHOTOGRAPH
+    with tempfile.TemporaryDirectory() as work:
+        source, channels = Path(work, "in.jpg"), [noisy_window(0, 0, height, width, c) for c in range(3)]
+        Image.fromarray(np.dstack(channels)).save(source, quality=92)
+        yield [f"{width}x{height} colour JPEG", described(restore(source, Path(work, "out.jpg"), None))]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--sides", nargs="+", type=int, default=[2048, 16384], help=f"multiples of {TILE}")
-    parser.add_argument(
-        "--formats", nargs="+", default=["tif", "jpg"], help="jpg is a 12-megapixel photograph"
-    )
-    parser.add_argument("--folder", type=Path, help="for the files, on a disk and not in memory")
-    parser.add_argument("flags", nargs="*")
-    given = parser.parse_args()
-    print("| Image | Peak MiB | Seconds | CPU seconds a megapixel |\n|---|---|---|---|")
-    for suffix in given.formats:
-        for side in [0] if suffix == "jpg" else given.sides:
-            with tempfile.TemporaryDirectory(dir=given.folder) as folder:
-                path = Path(folder, f"noisy.{suffix}")
-                height, width = (side, side) if side else PHOTOGRAPH
-                write_square(path, side) if side else write_photograph(path)
-                measure(f"{width} x {height} .{suffix}", path, height * width, given.flags)
+def described(cost: Cost) -> str:
+    return f"{cost.mebibytes:.0f}, {cost.seconds:.1f}"
 
 
 if __name__ == "__main__":
-    main()
+    print_tables(__doc__, batches, planes)

@@ -1,19 +1,21 @@
-"""The hot loops on one core, against the largest rate that this machine's float32 products reach."""
+"""The hot loops on one core, against the rate of numpy's float32 matrix product."""
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 from skimage import data
 from threadpoolctl import threadpool_limits
 
+from benchmarks.sets import Sets, Table
 from snis_cli.engine.kernel import weigh
-from snis_cli.native import library
 from snis_cli.native.nlbayes import Grouping, filter_groups
 from snis_cli.restoration.planning.presets import SCHEDULES, for_image
 
 SIGMA = 0.1
+# The directions in which patches are compared with examples.
+RANK = 48
 
 
 def seconds(work: Callable[..., object], *arguments: object) -> float:
@@ -44,20 +46,20 @@ def second_pass_rate(picture: np.ndarray) -> float:
     return operations / taken
 
 
-def rows() -> Iterator[tuple[str, str, str]]:
-    rng = np.random.default_rng(0)
+def table(sets: Sets) -> Table:
+    rng, side = np.random.default_rng(0), 500 if sets.quick else 2000
     with threadpool_limits(1):
-        square = rng.random((2000, 2000), np.float32)
-        rates = {"float32 matrix product": 2 * 2000**3 / seconds(np.matmul, square, square)}
-        for rank in (24, 48, 96):
-            patches, examples = rng.random((1024, rank), np.float32), rng.random((2500, rank), np.float32)
-            taken = seconds(weigh, patches, examples, examples)
-            rates[f"Weighing kernel, {rank} directions"] = 4 * 1024 * 2500 * rank / taken
-    rates["Second pass, grey"] = second_pass_rate(data.camera())
-    rates["Second pass, colour"] = second_pass_rate(data.astronaut())
+        square = rng.random((side, side), np.float32)
+        product = 2 * side**3 / seconds(np.matmul, square, square)
+    # So alike that no weight is negligible, and the kernel can skip nothing.
+    patches, examples = (0.1 * rng.random((count, RANK), np.float32) for count in (1024, 2500))
+    grey, colour = (sets.chosen([picture])[0] for picture in (data.camera(), data.astronaut()))
+    rates = {
+        "numpy's matrix product": product,
+        "Weighing examples": 4 * len(patches) * examples.size / seconds(weigh, patches, examples, examples),
+        "NL-Bayes, grey": second_pass_rate(grey),
+        "NL-Bayes, colour": second_pass_rate(colour),
+    }
+    yield ["One core, float32", "GFLOP/s", "Share"]
     for name, rate in rates.items():
-        yield name, f"{rate / 1e9:.0f}", f"{rate / rates['float32 matrix product']:.0%}"
-
-
-def heading() -> tuple[str, str, str]:
-    return f"On one core, with {library.variant()}", "GFLOP/s", "Share"
+        yield [name, f"{rate / 1e9:.0f}", f"{rate / product:.0%}"]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import partial
 
-from benchmarks.reproduce.study import CONFIGS, Damage, Result, Study, markdown, restorer, score
+from benchmarks.reproduce.study import CONFIGS, Damage, Result, Study, joined, markdown, restorer, score
 from snis_cli import RestoreSettings
 
 
@@ -19,25 +19,24 @@ def _series(name: str, kind: str, published: dict[float, float]) -> list[Case]:
     return [Case(name, Damage(**{kind: level}), figure) for level, figure in published.items()]
 
 
-TABLES = {
-    "gaussian": _series("mnist", "sigma", {20: 29.46, 30: 28.62, 40: 26.01, 50: 27.75})
-    + _series("typed", "sigma", {20: 29.98, 30: 29.19, 40: 28.31, 50: 27.29}),
-    "poisson": _series("gore", "peak", {10: 27.40, 5: 25.78, 2: 23.95, 1: 21.31})
-    + _series("typed", "peak", {10: 24.32, 5: 23.83, 2: 22.90, 1: 21.02}),
-    "inpainting": _series("gore", "keep", {0.5: 48.30, 0.2: 37.47, 0.1: 29.26})
-    + _series("mnist", "keep", {0.5: 26.33, 0.2: 22.22, 0.1: 17.20}),
-    "mixed": [
-        Case("gore", Damage(sigma=15, keep=0.7), 33.26),
-        Case("typed", Damage(peak=5, keep=0.8), 20.18),
-    ],
-}
+# By the damage, as the table names it.
+SERIES = (
+    ("sigma 20/30/40/50", _series("mnist", "sigma", {20: 29.46, 30: 28.62, 40: 26.01, 50: 27.75})),
+    ("sigma 20/30/40/50", _series("typed", "sigma", {20: 29.98, 30: 29.19, 40: 28.31, 50: 27.29})),
+    ("peak 10/5/2/1", _series("gore", "peak", {10: 27.40, 5: 25.78, 2: 23.95, 1: 21.31})),
+    ("peak 10/5/2/1", _series("typed", "peak", {10: 24.32, 5: 23.83, 2: 22.90, 1: 21.02})),
+    ("50/20/10% kept", _series("gore", "keep", {0.5: 48.30, 0.2: 37.47, 0.1: 29.26})),
+    ("50/20/10% kept", _series("mnist", "keep", {0.5: 26.33, 0.2: 22.22, 0.1: 17.20})),
+    ("70% kept, sigma 15", [Case("gore", Damage(sigma=15, keep=0.7), 33.26)]),
+    ("80% kept, peak 5", [Case("typed", Damage(peak=5, keep=0.8), 20.18)]),
+)
+CASES = [case for _, cases in SERIES for case in cases]
 METHODS = ("paper", "default")
 
 
 def run(study: Study, method: str) -> None:
-    for cases in TABLES.values():
-        for case in cases:
-            study.measure((method, case.name, case.damage), partial(_score, study, case, method))
+    for case in CASES:
+        study.measure((method, case.name, case.damage), partial(_score, study, case, method))
 
 
 def _score(study: Study, case: Case, method: str) -> Result:
@@ -49,9 +48,8 @@ def _score(study: Study, case: Case, method: str) -> Result:
 
 
 def tables(study: Study) -> dict[str, str]:
-    def row(case: Case) -> list[str]:
-        cells = [study.cell((method, case.name, case.damage)) for method in METHODS]
-        return [CONFIGS[case.name], str(case.damage), f"{case.published:.2f}", *cells]
+    def row(damage: str, cases: list[Case]) -> list[str]:
+        cells = (joined(study.cell((method, case.name, case.damage)) for case in cases) for method in METHODS)
+        return [f"{CONFIGS[cases[0].name]}, {damage}", joined(f"{it.published:.2f}" for it in cases), *cells]
 
-    header = ["Set", "Damage", "Published", "`--method paper`", "Default"]
-    return {title: markdown(header, [row(case) for case in cases]) for title, cases in TABLES.items()}
+    return {"classes": markdown(["Case", "Published", "`paper`", "Default"], [row(*each) for each in SERIES])}

@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.pictures import psnr
 from benchmarks.reproduce import mcnlm
-from benchmarks.reproduce.study import WHITE, Result, Study, markdown, read
+from benchmarks.reproduce.study import WHITE, Result, Study, joined, markdown, read
 from snis_cli import Noise
 from snis_cli.engine.posterior import Observed
 from snis_cli.engine.snis.baselines import Exact, Uniform
@@ -75,13 +75,13 @@ def _curves(study: Study, size: int) -> dict[str, list[float]]:
 
 
 def tables(study: Study) -> dict[str, str]:
-    shown, rows = [STAGES.index(stage) for stage in TABULATED], []
-    for size in SIZES:
-        curves = _curves(study, size)
-        for label in METHODS.values():
-            cells = (f"{curves[label][at]:.2f}" if label in curves else "-" for at in shown)
-            rows.append([f"{size}x{size}", label, *cells])
-    return {"curve": markdown(["Patch", "Examples", *(f"{COUNTS[at]:,}" for at in shown)], rows)}
+    def cell(size: int, label: str) -> str:
+        curve = _curves(study, size).get(label)
+        return joined(f"{curve[STAGES.index(stage)]:.2f}" for stage in TABULATED) if curve else "-"
+
+    counts = joined(f"{COUNTS[STAGES.index(stage)]:,}" for stage in TABULATED)
+    rows = [[label, *(cell(size, label) for size in SIZES)] for label in METHODS.values()]
+    return {"curve": markdown([f"{counts} examples", *(f"{size}x{size}" for size in SIZES)], rows)}
 
 
 def draw(study: Study, path: Path) -> None:

@@ -11,7 +11,7 @@ from PIL import Image
 from benchmarks.pictures import centre
 from benchmarks.reproduce.generic import references
 from benchmarks.reproduce.readings import Reading
-from benchmarks.reproduce.study import CONFIGS, Damage, Result, Study, markdown, restorer, score
+from benchmarks.reproduce.study import CONFIGS, Damage, Result, Study, joined, markdown, restorer, score
 from snis_cli import RestoreSettings
 
 SETS = ("mnist", "typed")
@@ -74,5 +74,5 @@ def _score(study: Study, name: str, trial: Trial) -> Result:
 
 
 def tables(study: Study) -> dict[str, str]:
-    rows = [[label, *(study.cell(("gap", name, label)) for name in SETS)] for label in TRIALS]
-    return {"gap": markdown(["Change", *(CONFIGS[name] for name in SETS)], rows)}
+    rows = [[label, joined(study.cell(("gap", name, label)) for name in SETS)] for label in TRIALS]
+    return {"gap": markdown(["Change", joined(CONFIGS[name] for name in SETS)], rows)}

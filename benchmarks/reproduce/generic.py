@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from benchmarks.pictures import centre
-from benchmarks.reproduce.study import Damage, Result, Study, markdown, read, restorer, score
+from benchmarks.reproduce.study import Damage, Result, Study, joined, markdown, read, restorer, score
 from snis_cli import RestoreSettings
 
 METHODS = ("uniform", "paper", "exact")
@@ -18,13 +18,13 @@ class Case:
     crop: int
     """The exact estimate weighs every example for every patch, so only the middle is restored."""
     damage: Damage
-    published: tuple[str, str, str] = ("", "", "")
-    """PSNR and CPU time, for each of `METHODS`."""
+    published: str = ""
+    """The PSNR of each of `METHODS`."""
 
 
 CASES = (
-    Case("Cameraman", "01", 96, Damage(sigma=30), ("23.08, 93 s", "24.16, 94 s", "24.78, 3 h")),
-    Case("Barbara", "09", 96, Damage(peak=10), ("24.63, 157 s", "25.16, 158 s", "25.35, 3.5 h")),
+    Case("Cameraman", "01", 96, Damage(sigma=30), "23.08/24.16/24.78"),
+    Case("Barbara", "09", 96, Damage(peak=10), "24.63/25.16/25.35"),
     Case("All", None, 41, Damage(sigma=30)),
     Case("All", None, 41, Damage(peak=10)),
 )
@@ -57,11 +57,13 @@ def _score(study: Study, case: Case, method: str) -> Result:
 
 
 def tables(study: Study) -> dict[str, str]:
-    rows = []
-    for case in CASES:
-        for method, published in zip((*METHODS, "default"), (*case.published, ""), strict=True):
-            key = ("generic", method, case.label, case.damage)
-            label = method if method == "default" else f"`{method}`"
-            measured = study.cell(key), study.cell(key, "seconds", 2)
-            rows.append([case.label, str(case.damage), label, published, *measured])
-    return {"generic": markdown(["Picture", "Noise", "Method", "Published", "PSNR", "CPU seconds"], rows)}
+    def row(case: Case) -> list[str]:
+        cells = (
+            joined(study.cell(("generic", method, case.label, case.damage), entry) for method in methods)
+            for methods in (METHODS, ("default",))
+            for entry in ("psnr", "seconds")
+        )
+        return [f"{case.label}, {case.damage}", case.published, *cells]
+
+    header = ["Case", "Published", "Ours", "Seconds", "Default", "Seconds"]
+    return {"generic": markdown(header, [row(case) for case in CASES])}

@@ -7,14 +7,24 @@ from functools import partial
 import numpy as np
 
 from benchmarks.pictures import centre
-from benchmarks.reproduce.classes import TABLES, Case
+from benchmarks.reproduce.classes import CASES, Case
 from benchmarks.reproduce.gap import enlarged
 from benchmarks.reproduce.generic import references
 from benchmarks.reproduce.readings import Reading
-from benchmarks.reproduce.study import CONFIGS, WHITE, Damage, Result, Study, markdown, restorer, score
+from benchmarks.reproduce.study import (
+    CONFIGS,
+    WHITE,
+    Damage,
+    Result,
+    Study,
+    joined,
+    markdown,
+    restorer,
+    score,
+)
 from snis_cli import IndexSettings, RestoreSettings
 
-_CASES = {(case.name, case.damage): case for cases in TABLES.values() for case in cases}
+_CASES = {(case.name, case.damage): case for case in CASES}
 FACES, TEXT = _CASES["gore", Damage(keep=0.5)], _CASES["typed", Damage(peak=1)]
 # With the test images that each takes: `exact` needs some 20 s for one.
 SPLITS = {FACES: 5, _CASES["gore", Damage(keep=0.2)]: 1, _CASES["gore", Damage(keep=0.1)]: 1, TEXT: 1}
@@ -92,17 +102,17 @@ def _split(study: Study, case: Case) -> list[str]:
     if "-" not in cells:
         exact, paper, literal = map(float, cells)
         differences = [f"{gap:+.2f}" for gap in (case.published - exact, exact - paper, literal - paper)]
-    images = min(SPLITS[case], study.images)
-    return [CONFIGS[case.name], str(case.damage), str(images), f"{case.published:.2f}", *cells, *differences]
+    return [f"{CONFIGS[case.name]}, {case.damage}", joined(cells), *differences]
 
 
 def tables(study: Study) -> dict[str, str]:
-    header = "Set", "Damage", "Images", "Published", "`exact`", "`paper`", "Literal"
-    trials = [
-        [CONFIGS[it.case.name], str(it.case.damage), it.label, it.change or "", study.cell(_key(it))]
-        for it in TRIALS
-    ]
+    cells: dict[str, dict[str | None, str]] = {}
+    for trial in TRIALS:
+        name = f"{CONFIGS[trial.case.name]}, {trial.label}"
+        cells.setdefault(name, {})[trial.change] = study.cell(_key(trial))
+    trials = [[name, *(row.get(change, "") for change in (None, *CHANGES))] for name, row in cells.items()]
+    header = ["Case", "`exact`/`paper`/literal", "Data", "Sampling", "Reading"]
     return {
-        "split": markdown([*header, "Data", "Sampling", "Reading"], [_split(study, case) for case in SPLITS]),
-        "data": markdown(["Set", "Damage", "Method", "Change to the data", "PSNR"], trials),
+        "split": markdown(header, [_split(study, case) for case in SPLITS]),
+        "data": markdown(["Case", "Unchanged", *map(str.capitalize, CHANGES)], trials),
     }

@@ -61,13 +61,16 @@ def test_every_table_of_the_page_is_filled_and_then_cached(tmp_path, load, monke
     text, report = Path(page).read_text(), (out / "tables.md").read_text()
     assert "| - |" not in report
     tables = re.findall(r"(?:^\|.*\n)+", report, re.MULTILINE)
-    assert len(tables) == 9 and all(table in text for table in tables)
+    assert len(tables) == 6 and all(table in text for table in tables)
     assert (tmp_path / "reproduction.png").read_bytes().startswith(b"\x89PNG")
     # The noisy picture is at 18.6 dB, and it is among the examples.
     assert json.loads((out / "results/generic-exact-All-sigma-30.json").read_text())["psnr"] > 26
-    for row in next(table for table in tables if "| Sampling |" in table).splitlines()[2:]:
-        published, _, paper, literal, data, sampling, reading = map(float, row.split("|")[4:-1])
-        assert (data + sampling, reading) == pytest.approx((published - paper, literal - paper))
+    rows = next(table for table in tables if "| Sampling |" in table).splitlines()[2:]
+    for row, case in zip(rows, load("split").SPLITS, strict=True):
+        exact, paper, literal, data, sampling, reading = map(float, re.split("[|/]", row)[2:-1])
+        assert [data, sampling, reading] == pytest.approx(
+            [case.published - exact, exact - paper, literal - paper]
+        )
 
     capsys.readouterr()
     main(flags)

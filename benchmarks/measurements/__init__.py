@@ -1,0 +1,1 @@
+"""The tables of docs/measurements.md, and the command that writes them."""
