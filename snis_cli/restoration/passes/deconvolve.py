@@ -22,15 +22,13 @@ NEIGHBOURHOOD, LEAST_SHARE = 5, 0.1
 # What is lost is reckoned for a scene whose power falls as the square of the frequency, above the lowest one,
 # and whose root-mean-square gradient is this share of white.
 LOWEST_FREQUENCY, GRADIENT = 1 / 64, 0.08
-# The denoiser restores what a Wiener filter loses only in part, so that filter's loss is taken to this power.
-LOSS_POWER = 4
 # The factor on that scene's lost detail after a blur, and after sampling, which also misplaces sharp edges.
-LOST_TO_BLUR, LOST_TO_SAMPLING = 0.47, 1.2
+LOST_TO_BLUR, LOST_TO_SAMPLING = 0.42, 1.05
 # Faint texture is lost more fully than edges are, so the loss grows as this power of the squared gradient.
 CONTRAST_POWER = 0.8
 # The grain of a picture, as a share of white; and what counts of the last denoiser's variance, whose sigma
 # is above the noise's.
-GRAIN, DENOISER_SHARE = 0.008, 0.8
+GRAIN, DENOISER_SHARE = 0.013, 0.85
 
 
 def deconvolve(step: Deconvolve, before: Estimate, context: Context) -> Estimate:
@@ -78,7 +76,7 @@ def _variance(estimate: Estimate, operator: Operator, noise: float) -> Floats:
 
 
 def _losses(operator: Operator, noise: float) -> tuple[float, float]:
-    """The share of frequencies lost to blur, aliasing and noise; their energy over the rest's gradient's."""
+    """The share of frequencies that a Wiener filter loses, and its error over its squared gradient."""
     factor = operator.factor
     side = factor * -(-max(64, 2 * len(operator.footprint)) // factor)
     frequencies = np.fft.fftfreq(side)
@@ -88,5 +86,4 @@ def _losses(operator: Operator, noise: float) -> tuple[float, float]:
     shown = np.abs(np.fft.fft2(operator.footprint, (side, side))) ** 2 * power
     aliased = np.tile(shown.reshape(factor, -1, factor, side // factor).sum(axis=(0, 2)), (factor, factor))
     wiener = shown / (aliased + noise * factor**2)
-    loss = (1 - wiener) ** LOSS_POWER
-    return float(loss.mean()), float(np.sum(power * loss) / np.sum(power * slopes * wiener**2))
+    return float(1 - wiener.mean()), float(np.sum(power * (1 - wiener)) / np.sum(power * slopes * wiener))
