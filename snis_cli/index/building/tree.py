@@ -19,6 +19,8 @@ from snis_cli.patches import groups
 
 # With fewer images than this, another crop of the same image counts as unseen.
 ENOUGH_IMAGES = 8
+# So it does where one image, of that many crops, holds this share of a cluster: it is alone of its kind.
+ONLY_ONE = 0.75
 
 
 @dataclass(frozen=True)
@@ -79,12 +81,17 @@ class PatchSetBuilder:
         corners = self.selection.corners
         return float(self._read(corners[:: len(corners) // 4000 + 1]).std()) or 1.0
 
-    @cached_property
-    def _origins(self) -> Ints:
-        """For each crop, a number that it shares with those that cannot count as unseen beside it."""
-        sources = self.collection.crops.sources
+    def _origins(self, numbers: Ints, shares: Floats) -> Ints:
+        """For a cluster's examples in these crops: equal where one cannot count as unseen beside another."""
+        crops = self.collection.crops
+        sources = crops.sources[numbers]
         alone = (sources == UNKNOWN) | (self.collection.images < ENOUGH_IMAGES)
-        return np.where(alone, -1 - np.arange(len(sources)), sources)
+        held = np.bincount(sources - UNKNOWN, shares)
+        main = int(held.argmax()) + UNKNOWN
+        placed = (crops.sources == main) & (crops.places[:, 0] != UNKNOWN)
+        if held.max() > ONLY_ONE and placed.sum() >= ENOUGH_IMAGES:
+            alone |= sources == main
+        return np.where(alone, -1 - numbers, sources)
 
     def _split(self, rows: Ints, count: int) -> list[Ints]:
         labels = split(
@@ -106,7 +113,7 @@ class PatchSetBuilder:
         weights, fitted = selection.weights[rows], rows[:FITTED_EXAMPLES]
         patches, shares = self._read(selection.corners[fitted]), sample_shares(weights, FITTED_EXAMPLES)
         summary = moments(float(weights.sum(dtype=np.float64)), patches, shares)
-        origins = self._origins[self.collection.numbers.ravel()[selection.corners[fitted]]]
+        origins = self._origins(self.collection.numbers.ravel()[selection.corners[fitted]], shares)
         return (
             rows,
             summary,
