@@ -19,7 +19,6 @@ from skimage.filters import threshold_otsu, threshold_sauvola
 
 from benchmarks.commands import print_table
 from snis_cli import IndexSettings, RestoreSettings, build_index, restore
-from snis_cli.index.building.lettering import SPECIMEN, Typeface, pages_of
 
 FONTS = ("C059-Roman.otf", "CharisSIL-Regular.ttf", "Go-Regular.ttf")
 # Pixels to the em, as of 10 points at 150 dpi; and the pixels of a page.
@@ -109,10 +108,9 @@ def table(data=None, quick=False):
     fonts = installed_fonts()[: 1 if quick else None]
     if not (fonts and shutil.which("tesseract")):
         return [*rows, *([name, *"----"] for name in DAMAGES)]
-    rng, specimen = np.random.default_rng(0), SPECIMEN.read_text(encoding="utf-8")
+    rng = np.random.default_rng(0)
     pages = [page_in(font, rng) for font in fonts]
-    examples = pages_of([Typeface.of(font, specimen) for font in fonts], rng, 8 if quick else 96)
-    own = build_index(examples, IndexSettings(patch_sizes=(8,)))
+    own = build_index([], IndexSettings((8,), max_patches=20_000 if quick else None), fonts=fonts)
     for name, (*damage, settings) in list(DAMAGES.items())[-1 if quick else 0 :]:
         counts = np.zeros((4, 2, 2))
         for page, text in pages:

@@ -13,7 +13,8 @@ from snis_cli.index.migrate import recover_crops
 from snis_cli.index.provenance import UNRECORDED, Provenance
 from snis_cli.patches import extract
 
-FORMAT = 2
+# The later one only adds that examples were rendered. Other indexes keep to the one that more releases open.
+FORMAT, RENDERED_FORMAT = 2, 3
 MAX_PATCH_SIZE = 32
 MAX_SIZES = 4
 MAX_CLUSTERS = 4096
@@ -199,6 +200,8 @@ class Builtin:
     """Or `print`, or `worn` print; or `auto`, the photographs unless print fits better."""
     softness: float = 0.0
     """The standard deviation of the scanner's own blur, which is kept."""
+    turns: int = 0
+    """Quarter turns anticlockwise."""
     jpeg: tuple[int, float, float] | None = None
     """They are paired with JPEGs of this quality, with ink and paper at these levels of 8 bits."""
 

@@ -35,6 +35,8 @@ class Provenance:
     """(S, 2): how many pixels down and to the right the degraded copy's scene lay."""
     grown: bool = False
     """Whether another index was among the inputs."""
+    rendered: bool = False
+    """Whether fonts were, which gave examples of every size."""
 
     def learnt_from(self, plane: Pixels) -> Ints:
         """The sources that were restored from this very image, and so hold some of its noise."""

@@ -39,6 +39,8 @@ def to_arrays(index: Index) -> tuple[dict[str, Any], dict[str, Array]]:
         "seed": index.seed,
         "grown": provenance.grown,
     }
+    if provenance.rendered:
+        facts["rendered"] = True
     arrays = {
         "sheet": atlas.codes,
         "crops": np.column_stack([crops.boxes, crops.owned, crops.sources, crops.places]).astype("<i4"),
@@ -95,7 +97,10 @@ def from_arrays(facts: dict[str, Any], arrays: dict[str, Array], version: int = 
     if version == 1:
         return replace(index, format=1)
     provenance = _provenance(arrays, bool(facts["grown"]))
-    index = replace(index, recorded_crops=_crops(arrays, len(provenance.rounds)), provenance=provenance)
+    provenance = replace(provenance, rendered=bool(facts.get("rendered")))
+    index = replace(
+        index, format=version, recorded_crops=_crops(arrays, len(provenance.rounds)), provenance=provenance
+    )
     if "twins" not in facts:
         return index
     _require(arrays["twins"].shape == atlas.codes.shape, "twins")

@@ -16,7 +16,7 @@ from snis_cli.ahead import HEADER_BYTES, content_of, digest_of
 from snis_cli.arrays import Array
 from snis_cli.atomic import written_aside
 from snis_cli.errors import SettingsError, SnisError
-from snis_cli.index.model import FORMAT, Builtin, Index
+from snis_cli.index.model import FORMAT, RENDERED_FORMAT, Builtin, Index
 from snis_cli.index.schema import from_arrays, to_arrays
 
 MAX_BYTES = 8 * 2**30
@@ -40,7 +40,7 @@ def save_index(index: Index, path: str | os.PathLike[str]) -> None:
         )
     try:
         with written_aside(Path(path)) as aside, aside.open("wb") as out:
-            out.write(_header(digest_of(body), FORMAT))
+            out.write(_header(digest_of(body), RENDERED_FORMAT if index.provenance.rendered else FORMAT))
             out.write(body)
     except OSError as error:
         raise SnisError(
@@ -119,13 +119,13 @@ def _check_header(header: bytes, length: int) -> int:
     if not header.startswith(MAGIC + b" format "):
         raise SnisError("this is not an snis index; make one with `snis index`")
     version = header.split(b" ")[3]
-    if version.isdigit() and int(version) > FORMAT:
+    if version.isdigit() and int(version) > RENDERED_FORMAT:
         raise SnisError(f"the index has format {int(version)}, from a newer snis; upgrade snis, or {REBUILD}")
     if length > MAX_BYTES + HEADER_BYTES:
         raise SnisError(
             f"the index is over the limit of {MAX_BYTES >> 30} GiB; lower --max-patches and {REBUILD}"
         )
-    return 1 if version == b"1" else FORMAT
+    return {b"1": 1, b"3": RENDERED_FORMAT}.get(version, FORMAT)
 
 
 def _view(file: Any, name: str, content: bytes) -> Array:

@@ -1,4 +1,4 @@
-"""The built-in print, as soft as a scanner left a page, and paired with JPEGs like the page's."""
+"""The built-in print, turned and as soft as a page, and paired with JPEGs like the page's."""
 
 from dataclasses import replace
 from functools import lru_cache
@@ -10,6 +10,7 @@ from snis_cli.damage.operator import Operator
 from snis_cli.index.model import Atlas, Builtin, Index
 from snis_cli.index.store import builtin_index
 from snis_cli.prior.degraded import degraded_examples
+from snis_cli.prior.warp import Geometry, moved
 
 
 @lru_cache(maxsize=4)
@@ -19,9 +20,9 @@ def scanned(builtin: Builtin) -> Index:
         levels = compressed(ink + (paper - ink) * index.atlas.values(), quality).round().clip(0, 255)
         pairs = Atlas(levels.astype(np.uint8), -ink / (paper - ink), 1 / (paper - ink), augmented=False)
         return replace(index, degraded=pairs, degraded_white=index.white, builtin=builtin)
-    index = builtin_index(builtin.name)
+    index = moved(builtin_index(builtin.name), Geometry(builtin.turns))
     if not builtin.softness:
-        return index
+        return replace(index, builtin=builtin) if builtin.turns else index
     softened = degraded_examples(index, Operator(builtin.softness), index.patch_sets[0].size)
     assert softened
     return replace(index, patch_sets=(softened,), builtin=builtin)

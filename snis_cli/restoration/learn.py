@@ -6,9 +6,10 @@ of the other half's results, which knows their shapes but none of their noise.
 
 import heapq
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, pairwise
+from os import PathLike
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from snis_cli.damage.noise import Noise
 from snis_cli.errors import SettingsError, SnisError
 from snis_cli.index.building.build import IndexSettings, Progress, examples_of, index_examples, inherited
 from snis_cli.index.building.collect import whites_of
+from snis_cli.index.building.lettering import rendered
 from snis_cli.index.building.pieces import Example, Record, Units
 from snis_cli.index.model import Index
 from snis_cli.levels import brightest
@@ -34,7 +36,6 @@ MOST_PIXELS = 2_000_000
 NOISE_STEP = 1.06
 # The indexes between rounds serve once, so they are made small.
 PASSING_PATCHES = 200_000
-WORN_ALONE = "--worn makes its own damaged copies of clean examples; drop it, or --noisy and --damaged"
 
 
 def build_index(
@@ -43,6 +44,8 @@ def build_index(
     *,
     damaged: Iterable[Array] | None = None,
     noisy: Noise | bool = False,
+    fonts: Sequence[str | PathLike[str]] = (),
+    text: str | None = None,
     worn: bool = False,
     jobs: int | None = None,
     progress: Progress | None = None,
@@ -52,21 +55,27 @@ def build_index(
     Colour images are indexed by their brightness. An `Index` among them adds its examples, and if it
     comes first it supplies the settings that are left out. `damaged` holds a degraded copy of each image,
     in the same order. With `noisy` the examples are learnt from noisy images: give their `Noise`, or True
-    to have it estimated. `worn` pairs them with simulated wear, for `flatten`. `progress` is told the steps
-    done and their total.
+    to have it estimated. `fonts` are files in which examples of `text` are rendered. `worn` pairs all
+    with simulated wear, for `flatten`. `progress` is told the steps done and their total.
     """
-    if worn and (noisy is not False or damaged is not None):
-        raise SettingsError(WORN_ALONE)
+    check_sources(noisy is not False, damaged is not None, bool(fonts), text is not None, worn)
     if noisy is False:
-        examples = examples_of(images, damaged)
+        examples = chain(examples_of(images, damaged), rendered(fonts, text, settings.seed, worn))
         return index_examples(
             with_wear(examples, settings.seed) if worn else examples, settings, jobs, progress
         )
-    if damaged is not None:
-        raise SettingsError("--noisy and --damaged contradict each other; training pairs need clean images")
     if not isinstance(noisy, Noise | bool):
         raise SettingsError(f"a {type(noisy).__name__} is not a noise model; give a Noise, or True")
     return learn(examples_of(images, None), settings, Noise() if noisy is True else noisy, jobs, progress)
+
+
+def check_sources(noisy: bool, damaged: bool, fonts: bool, text: bool, worn: bool) -> None:
+    if noisy and damaged:
+        raise SettingsError("--noisy and --damaged contradict each other; training pairs need clean images")
+    if text and not fonts:
+        raise SettingsError("--text is what a font prints; add --font, or drop it")
+    if (fonts or worn) and (noisy or damaged):
+        raise SettingsError("--font and --worn are for clean examples alone; drop --noisy and --damaged")
 
 
 @dataclass(order=True)

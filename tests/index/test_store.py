@@ -89,8 +89,8 @@ def test_a_truncated_file_is_refused(path, length):
 
 
 def test_a_newer_format_is_named(path):
-    path.write_bytes(path.read_bytes().replace(b"format 2", b"format 3", 1))
-    assert_refused(path, "format 3, from a newer snis")
+    path.write_bytes(path.read_bytes().replace(b"format 2", b"format 4", 1))
+    assert_refused(path, "format 4, from a newer snis")
 
 
 def test_other_files_are_refused(tmp_path):

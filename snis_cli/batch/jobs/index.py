@@ -8,8 +8,6 @@ from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 
-import numpy as np
-
 from snis_cli.arrays import Pixels
 from snis_cli.batch.partners import Partners
 from snis_cli.batch.sources import Found, Source, find_images
@@ -20,6 +18,7 @@ from snis_cli.errors import SettingsError, SnisError
 from snis_cli.imagefile import ImageFile, NoPictureError, open_image
 from snis_cli.imagefile.registry import BY_EXTENSION
 from snis_cli.index.building.build import IndexSettings, index_examples
+from snis_cli.index.building.lettering import rendered
 from snis_cli.index.building.pairs import paired
 from snis_cli.index.building.pieces import Example
 from snis_cli.index.model import Index
@@ -66,7 +65,7 @@ def index_files(
     degraded = _degraded_copies(found.sources, damaged) if damaged else {}
     read = chain((source.path for source in found.sources), degraded.values(), fonts, [text] if text else [])
     refuse_replacing(read, [output])
-    rendered = _rendered(fonts, text, settings.seed, worn) if fonts else iter(())
+    pages = rendered(fonts, _text_in(text) if text else None, settings.seed, worn)
     make_folder_for(output)
     failures: list[Outcome] = []
     shifts: Shifts = []
@@ -94,7 +93,7 @@ def index_files(
                 yield from planes(source)
         if found.sources and len(failures) + len(empty) == len(found.sources):
             raise SnisError(f"{output}: not written, because no image could be read; check the inputs")
-        yield from rendered
+        yield from pages
 
     if noise is None:
         index = index_examples(
@@ -111,22 +110,16 @@ def _planes(image: ImageFile) -> Iterator[Pixels]:
     return (plane if math.prod(plane.shape) > HELD_VALUES else plane[:, :] for plane in image.lazy_planes())
 
 
-def _rendered(fonts: Sequence[Path], text: Path | None, seed: int, worn: bool) -> Iterator[Example]:
-    """The fonts and the text are checked at once, and the pages drawn later."""
-    from snis_cli.index.building import lettering
-
+def _text_in(path: Path) -> str:
     try:
-        with open(text or lettering.SPECIMEN, "rb") as file:
+        with open(path, "rb") as file:
             start = file.read(TEXT_BYTES)
         encoding = "utf-16" if start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig"
-        words = codecs.getincrementaldecoder(encoding)().decode(start, final=len(start) < TEXT_BYTES)
+        return codecs.getincrementaldecoder(encoding)().decode(start, final=len(start) < TEXT_BYTES)
     except OSError as error:
-        raise SnisError(f"{text}: cannot read the text ({error.strerror}); check the path") from None
+        raise SnisError(f"{path}: cannot read the text ({error.strerror}); check the path") from None
     except UnicodeError:
-        raise SnisError(f"{text}: is not plain text in UTF-8; save it so") from None
-    typefaces = [lettering.Typeface.of(font, words) for font in dict.fromkeys(fonts)]
-    skew = lettering.WORN_SKEW if worn else lettering.SKEW
-    return map(Example.of, lettering.pages_of(typefaces, np.random.default_rng(seed), skew=skew))
+        raise SnisError(f"{path}: is not plain text in UTF-8; save it so") from None
 
 
 def _indexes(paths: Sequence[Path], with_pairs: bool | None) -> Iterator[Index]:

@@ -70,16 +70,11 @@ def command(console: Console, /, inputs: tuple[Path, ...], output: Path, **given
     from snis_cli.damage.noise import Noise
     from snis_cli.index.building.build import IndexSettings
     from snis_cli.index.describe import describe, evident_noise
-    from snis_cli.restoration.learn import WORN_ALONE
+    from snis_cli.restoration.learn import check_sources
 
     if not (inputs or given["fonts"]):
         raise click.UsageError("Missing argument 'CLEAN...', or a --font.")
-    if given["text"] and not given["fonts"]:
-        raise SettingsError("--text is what a font prints; add --font, or drop it")
-    if given["fonts"] and (given["noisy"] or given["damaged"]):
-        raise SettingsError("a --font is clean and has no damaged copy; drop --noisy and --damaged")
-    if given["worn"] and (given["noisy"] or given["damaged"]):
-        raise SettingsError(WORN_ALONE)
+    check_sources(*(bool(given[name]) for name in ("noisy", "damaged", "fonts", "text", "worn")))
     settings = settings_from(IndexSettings, given)
     # A config that is shared with `snis restore` may describe the noise of other images.
     typed = [
@@ -89,8 +84,6 @@ def command(console: Console, /, inputs: tuple[Path, ...], output: Path, **given
     ]
     if typed and not given["noisy"]:
         raise SettingsError("noise flags describe noisy examples; add --noisy, or leave them out")
-    if given["noisy"] and given["damaged"]:
-        raise SettingsError("--noisy and --damaged contradict each other; training pairs need clean images")
     noise = settings_from(Noise, given) if given["noisy"] else None
     start = time.perf_counter()
     errors = []

@@ -14,7 +14,15 @@ from snis_cli.index.building.pairs import paired
 from snis_cli.index.building.pieces import Example
 from snis_cli.index.building.select import select_patches
 from snis_cli.index.building.tree import PatchSetBuilder
-from snis_cli.index.model import MAX_CLUSTERS, MAX_PATCH_SIZE, MAX_PATCHES, MAX_SIZES, Index
+from snis_cli.index.model import (
+    FORMAT,
+    MAX_CLUSTERS,
+    MAX_PATCH_SIZE,
+    MAX_PATCHES,
+    MAX_SIZES,
+    RENDERED_FORMAT,
+    Index,
+)
 from snis_cli.levels import as_plane
 from snis_cli.parallel import checked_jobs, single_threaded_blas
 
@@ -170,4 +178,5 @@ def cluster(
         collection.provenance,
         collection.degraded,
         collection.degraded_white,
+        RENDERED_FORMAT if collection.provenance.rendered else FORMAT,
     )

@@ -204,4 +204,5 @@ def _provenance(records: list[Record], grown: bool) -> Provenance:
         np.array([record.rounds for record in records], np.intp),
         np.array([record.shift for record in records], np.intp).reshape(-1, 2),
         grown,
+        any(record.rendered for record in records),
     )

@@ -2,9 +2,10 @@
 
 import math
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import cycle, islice
+from os import PathLike
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,8 @@ from PIL import Image, ImageDraw, ImageFilter, ImageFont, features
 
 from snis_cli.arrays import Array
 from snis_cli.errors import SnisError
+from snis_cli.index.building.pieces import Example, Record
+from snis_cli.index.provenance import digest_of
 
 SPECIMEN = Path(__file__).with_name("specimen.txt")
 # Pixels to the em: from 8 points at 100 dpi to 11 at 400.
@@ -93,13 +96,23 @@ class Typeface:
 
 
 def pages_of(
-    typefaces: Sequence[Typeface], rng: np.random.Generator, count: int = PAGES, skew: float = SKEW
+    typefaces: Sequence[Typeface], rng: np.random.Generator, count: int, skew: float
 ) -> Iterator[Array]:
     """Each typeface in turn, so that each has sizes from the whole range."""
     count = max(count, len(typefaces))
     sizes = SIZES[0] * (SIZES[1] / SIZES[0]) ** (((np.arange(count) + 0.5) / count) ** CROWDING)
     for typeface, size in zip(cycle(typefaces), sizes.tolist()):
         yield typeface.page(size, rng, skew=skew)
+
+
+def rendered(
+    fonts: Iterable[str | PathLike[str]], text: str | None, seed: int, worn: bool
+) -> Iterator[Example]:
+    """The fonts and the text are checked at once, and the pages drawn later."""
+    text = SPECIMEN.read_text(encoding="utf-8") if text is None else text
+    typefaces = [Typeface.of(font, text) for font in dict.fromkeys(map(Path, fonts))]
+    pages = pages_of(typefaces, np.random.default_rng(seed), PAGES, WORN_SKEW if worn else SKEW)
+    return (Example((page,), Record(digest_of(page), rendered=True)) for page in pages)
 
 
 def _needs_shaping(letter: str) -> bool:

@@ -22,6 +22,7 @@ class Record:
     digest: bytes
     rounds: int = 0
     shift: tuple[int, int] = (0, 0)
+    rendered: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +121,7 @@ def cut_index(index: Index) -> Iterator[Cut]:
         record = None
         if source != UNKNOWN:
             digest, shift = provenance.digests[source].tobytes(), tuple(provenance.shifts[source].tolist())
-            record = Record(digest, int(provenance.rounds[source]), shift)
+            record = Record(digest, int(provenance.rounds[source]), shift, provenance.rendered)
         yield Cut(units, record, map(piece, np.flatnonzero(crops.sources == source).tolist()))
 
 

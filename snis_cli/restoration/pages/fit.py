@@ -59,8 +59,16 @@ def print_for(part: Array, operator: Operator, softened: bool, forced: bool) -> 
     best = tried(Builtin("print"), Damage(operator=operator))
     if best.evidence < -HOPELESS and not forced:
         return None
+    given = Damage(operator=operator, estimate=best.damage.estimate)
+    # Upside down, letters have much the same shapes, so only a clear gain counts.
+    gains = [
+        _evidence(window, best.damage, scanned(best.builtin), turns) - best.evidence for turns in (1, 2, 3)
+    ]
+    if max(gains) > CONVINCING:
+        turned = Builtin("print", turns=1 + gains.index(max(gains)))
+        best = tried(turned, given)
     for softness in SOFTNESSES if softened else ():
-        softer = tried(Builtin("print", softness), Damage(operator=operator, estimate=best.damage.estimate))
+        softer = tried(replace(best.builtin, softness=softness), given)
         if softer.evidence < best.evidence + CONVINCING:
             break
         best = softer
@@ -75,7 +83,8 @@ def print_for(part: Array, operator: Operator, softened: bool, forced: bool) -> 
     return best.builtin
 
 
-def _evidence(window: Window, damage: Damage, index: Index) -> float:
+def _evidence(window: Window, damage: Damage, index: Index, turns: int = 0) -> float:
+    """Turning the patches back is quicker than turning the examples."""
     seen = observe(window, damage, index.patch_sets[0].size)
     plane = NoisyPlane.of(gaussianised(seen, seen.filled))
     examples = (index if damage.operator.is_identity else degraded_index(index, damage.operator)).patch_sets[
@@ -83,5 +92,8 @@ def _evidence(window: Window, damage: Damage, index: Index) -> float:
     ]
     patches = plane.patches(examples.size, PATCHES)
     patches = patches[np.argsort(-patches.var(axis=1))[: PATCHES // 2]]
+    patches = np.rot90(patches.reshape(len(patches), examples.size, -1), -turns, (1, 2)).reshape(
+        patches.shape
+    )
     prior, variance = seen_through(examples, plane.stabiliser, plane.spectrum), plane.sigma**2 + GRAIN**2
     return bounded_mean(log_likelihood_ratio(patches, variance, prior, damage.operator, SEARCH))

@@ -42,7 +42,7 @@ def with_wear(inputs: Iterable[Example | Index], seed: int) -> Iterator[Example 
             for across in pairwise(columns):
                 tile = np.atleast_3d(plane[slice(*down), slice(*across)]).mean(axis=2) / paper
                 pair = _pair(1 - np.nan_to_num(tile, nan=1).clip(0, 1), rng)
-                yield Example(pair, Record(digest_of(*pair)))
+                yield Example(pair, Record(digest_of(*pair), rendered=given.record.rendered))
 
 
 def _pair(ink: Floats, rng: np.random.Generator) -> tuple[Array, Floats]:

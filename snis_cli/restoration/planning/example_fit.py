@@ -113,7 +113,7 @@ def _fitting(plane: NoisyPlane, index: Index, search: Search, tolerance: float, 
     given = replace(Examples.given(index), redundant=_own_redundancy(plane, index, search))
     patch_sets = given.of(index).patch_sets
     if index.degraded is None and any(each.redundant for each in patch_sets):
-        turns_only |= patch_sets[0].nn_ratio > FINE_DETAIL
+        turns_only |= patch_sets[0].nn_ratio > FINE_DETAIL or index.provenance.rendered
         given = replace(given, geometry=find_geometry(plane, index, turns_only))
     for prior, patches in _each_size(plane, given.of(index)):
         if bounded_mean(log_likelihood_ratio(patches, plane.sigma**2, prior, search=search)) > -tolerance:

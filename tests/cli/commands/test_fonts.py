@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from cli.harness import clean, noisy, refusal, snis, write
 
-from snis_cli import open_index
+from snis_cli import IndexSettings, build_index, open_index, save_index
 from snis_cli.batch.jobs import index as job
 from snis_cli.index.building import lettering
 
@@ -18,8 +18,7 @@ SMALL = "--patch-size 6 --clusters 4 --max-patches 2000"
 
 @pytest.fixture(autouse=True)
 def few_pages(monkeypatch):
-    pages_of = lettering.pages_of
-    monkeypatch.setattr(lettering, "pages_of", lambda *given, skew: pages_of(*given, 2, skew))
+    monkeypatch.setattr(lettering, "PAGES", 2)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -35,6 +34,16 @@ def test_fonts_join_images_and_can_be_worn():
     write("page.png", clean(1, (64, 64)))
     (record,) = snis(f"index page.png {SMALL} -o worn.h5 --worn --json --font", SANS).records
     assert (record["files"], record["index"]["images"], record["index"]["made_from"]) == (2, 3, "pairs")
+
+
+def test_rendered_examples_are_known_as_such_even_once_grown():
+    write("page.png", clean(1, (64, 64)))
+    save_index(build_index([], IndexSettings((6,), 4), fonts=[SANS], text="ab ba", jobs=1), "font.h5")
+    snis(f"index font.h5 page.png {SMALL} -o grown.h5")
+    fixture = Path(__file__).parents[2] / "fixtures" / "format3.h5"
+    for index in map(open_index, ("font.h5", "grown.h5", fixture)):
+        assert (index.format, index.provenance.rendered) == (3, True)
+    assert (open_index("index.h5").format, open_index("index.h5").provenance.rendered) == (2, False)
 
 
 def test_what_cannot_be_printed_is_refused(monkeypatch):

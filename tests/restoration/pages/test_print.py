@@ -38,6 +38,12 @@ def test_noise_goes_better_than_with_photographs_and_the_estimate_pastes_back():
     assert np.array_equal(restore(image, noise=auto.noise, jobs=1).image, auto.image)
 
 
+def test_the_print_turns_with_the_page():
+    upright, sideways = (restore(np.rot90(noisy(page(), 35), turns), jobs=1) for turns in (0, 1))
+    assert (chosen(upright)["turns"], chosen(sideways)["turns"]) == (0, 1)
+    assert rms(sideways.image, np.rot90(page())) < 1.03 * rms(upright.image, page())
+
+
 def test_a_soft_grey_scan_stays_soft_and_grey():
     clean = 40 + 0.7 * ndimage.gaussian_filter(page() * 1.0, 0.8)
     auto, photographs = both(noisy(clean, 15))
