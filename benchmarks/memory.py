@@ -4,6 +4,7 @@ The large pictures are drawn here. They take about 1 GB in the temporary folder,
 """
 
 import tempfile
+import time
 from itertools import cycle, islice
 from pathlib import Path
 
@@ -14,6 +15,8 @@ from PIL import Image
 from benchmarks.commands import GAUSSIAN, SIGMA, Cost, restore, run, with_gaussian_noise, write_all
 from benchmarks.sets import QUICK_INDEX, Sets, Table, print_tables
 from snis_cli.damage.operator import Operator
+from snis_cli.imagefile import open_image
+from snis_cli.restoration.survey import survey_of
 
 SIDES, QUICK_SIDES, TILE = (4096, 16384), (256, 512), 256
 # A plane repeats so many tiles, since drawing each would take longer than the commands do.
@@ -38,24 +41,35 @@ def write_plane(path: Path, side: int) -> Path:
     return path
 
 
-def plane_costs(side: int, quick: bool) -> dict[str, Cost]:
+def survey_seconds(path: Path) -> float:
+    """Of the pass over the whole plane that comes before any of it is restored."""
+    with open_image(path) as image:
+        start = time.perf_counter()
+        survey_of(next(iter(image.lazy_planes())), None, None)
+        return time.perf_counter() - start
+
+
+def plane_costs(side: int, quick: bool) -> dict[str, str]:
     with tempfile.TemporaryDirectory() as work:
         drawn = write_plane(Path(work, "drawn.tif"), side)
         noisy, restored = Path(work, "noisy.tif"), Path(work, "restored.tif")
-        return {
+        costs = {
             "index": run("snis_cli", "index", drawn, "-o", Path(work, "index.h5"), *QUICK_INDEX * quick),
             "degrade": run("snis_cli", "degrade", drawn, "-o", noisy, "--sigma", 10),
             "score": run("snis_cli", "score", noisy, "--reference", drawn),
             "restore --effort fast": restore(drawn, restored, None, *GAUSSIAN, "--effort", "fast"),
         }
+        share = survey_seconds(drawn) / costs["restore --effort fast"].seconds
+    cells = {f"`{command}`": described(cost) for command, cost in costs.items()}
+    return cells | {"Its survey's share of the time": f"{share:.1%}"}
 
 
 def planes(sets: Sets) -> Table:
     sides = QUICK_SIDES if sets.quick else SIDES
     yield ["MiB, seconds", *(f"{side}x{side}" for side in sides)]
     columns = [plane_costs(side, sets.quick) for side in sides]
-    for command in columns[0]:
-        yield [f"`{command}`", *(described(column[command]) for column in columns)]
+    for name in columns[0]:
+        yield [name, *(column[name] for column in columns)]
 
 
 def batches(sets: Sets) -> Table:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 from skimage import data
-from threadpoolctl import threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from benchmarks.sets import Sets, Table
 from snis_cli.engine.kernel import weigh
@@ -54,8 +54,10 @@ def table(sets: Sets) -> Table:
     # So alike that no weight is negligible, and the kernel can skip nothing.
     patches, examples = (0.1 * rng.random((count, RANK), np.float32) for count in (1024, 2500))
     grey, colour = (sets.chosen([picture])[0] for picture in (data.camera(), data.astronaut()))
+    blas = next((each for each in threadpool_info() if each["user_api"] == "blas"), {})
+    kernels = f"{blas.get('internal_api', 'numpy')} {blas.get('architecture', '')}".strip()
     rates = {
-        "numpy's matrix product": product,
+        f"Matrix product, {kernels}": product,
         "Weighing examples": 4 * len(patches) * examples.size / seconds(weigh, patches, examples, examples),
         "NL-Bayes, grey": second_pass_rate(grey),
         "NL-Bayes, colour": second_pass_rate(colour),

@@ -15,7 +15,7 @@ import traceback
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from benchmarks import memory, rates, review, speed, stacks
+from benchmarks import legibility, memory, rates, review, speed, stacks
 from benchmarks.measurements import quality
 from benchmarks.sets import Sets, Table, parser_for
 from snis_cli.atomic import written_aside
@@ -29,6 +29,7 @@ SECTIONS: dict[str, Callable[[Sets], Table]] = {
     "blind": quality.no_flags,
     "blur": quality.blur,
     "print": quality.printed,
+    "legibility": lambda sets: legibility.table(sets.data, sets.quick),
     "stacks": lambda sets: stacks.table(sets.data, sets.quick),
     "review": lambda sets: review.table(sets.data, sets.quick),
     "speed": speed.table,
