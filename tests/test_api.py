@@ -112,6 +112,7 @@ def test_what_is_no_image_is_refused(image):
         (lambda: RestoreSettings(stride=0), "--stride"),
         (lambda: RestoreSettings(probes=5), "--method paper"),
         (lambda: RestoreSettings(method="exact", samples=5), "--samples"),
+        (lambda: RestoreSettings(method="uniform", samples=10**7), "--method exact"),
         (lambda: RestoreSettings(estimate="center", stride=2), "--stride"),
         (lambda: IndexSettings(patch_sizes=(1,)), "--patch-size"),
         (lambda: IndexSettings(patch_sizes=(2, 3, 4, 5, 6)), "--patch-size"),

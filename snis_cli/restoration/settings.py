@@ -24,6 +24,8 @@ _RANGES = {
     "colour_strength": (0, 4),
     "upscale": (1, 8),
 }
+# Twice the examples of the largest usual index.
+MOST_UNIFORM = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,8 @@ class RestoreSettings:
             object.__setattr__(self, "planes", "apart")
         if self.method != "paper" and (self.probes or self.iterations):
             raise SettingsError("--probes and --iterations belong to --method paper; add it or drop them")
+        if self.method == "uniform" and (self.samples or 0) > MOST_UNIFORM:
+            raise SettingsError(f"--samples {self.samples} is over {MOST_UNIFORM}; --method exact is quicker")
         if self.method == "exact" and self.samples:
             raise SettingsError("--method exact weighs every example; drop --samples")
         if self.estimate == "center" and (self.stride or 1) > 1:
