@@ -31,8 +31,8 @@ DARK_COUNT = 1e-3
 MAX_LAGS = 16
 # In units of an image's own values.
 FARTHEST = 1e15
-# From speckle wilder than a single look's to one of a tenth of a percent.
-LOOKS = (0.25, 1e6)
+# From speckle wilder than a single look's to one too faint to remove.
+LOOKS = (0.25, 1e9)
 # As a share of the range: speckle on a darker example counts as if it were this bright.
 DARKEST = 1e-3
 # Noise this faint, as a share of the range, is left alone: float32 cannot weigh it.

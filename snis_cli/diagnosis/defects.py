@@ -3,7 +3,7 @@
 import numpy as np
 
 from snis_cli.arrays import Array, Bools
-from snis_cli.damage.defects import PADDING_SIDE, equal_to, opened, padded_with, standing_out
+from snis_cli.damage.defects import PADDING_SIDE, dilated, equal_to, opened, padded_with, standing_out
 from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
 from snis_cli.diagnosis.stripes import looks_striped
@@ -20,7 +20,7 @@ SURE, MANY, FEWEST = (6.0, 2.0), 5e-4, 12
 # Signs that hold all over an image are sought in this many of its rows.
 ROWS = 384
 MOSAIC = "this looks like a colour camera's raw frame; if it is, give --mosaic with its pattern, such as RGGB"
-STRIPES = "its rows or columns have offsets, which were kept; --destripe removes them"
+STRIPES = "its rows or columns have offsets; --destripe removes them"
 SPECKS = (
     "it has many specks, which were kept; "
     "--despeckle removes stuck pixels and dust, but also stars and the dots of small print"
@@ -56,9 +56,11 @@ def find_padding(image: Array, known: Bools) -> float | None:
         return None
     value = float(values[counts.argmax()])
     equal = equal_to(image, value)
-    if not equal.any() or equal.all() or padded_with(image, value).sum() < SOLID * equal.sum():
+    if not equal.any() or equal.all() or (padded := padded_with(image, value)).sum() < SOLID * equal.sum():
         return None
-    return value if opened(~equal, 2 * PADDING_SIDE + 1).sum() > SOLID * np.sum(~equal) else None
+    # Speckle in few bits leaves lone zeros within the picture too.
+    picture = ~(equal & dilated(opened(equal, 3), 3) & padded)
+    return value if opened(picture, 2 * PADDING_SIDE + 1).sum() > SOLID * picture.sum() else None
 
 
 def looks_like_mosaic(plane: Array, known: Bools) -> bool:
@@ -104,7 +106,7 @@ def looks_speckled(image: Array, known: Bools, noise: Noise) -> bool:
         return False
     if is_bilevel(image[:, :ROWS]):
         return lone_dots(image[0, :ROWS]) > max(MANY * image[0, :ROWS].size, FEWEST)
-    if noise.kind == "none":
+    if noise.kind in ("none", "speckle"):
         return False
     black, peak = noise.levels
     values = ((image[0, :ROWS] - np.float64(black)) / (peak - black)).clip(-9, 9).astype(np.float32)

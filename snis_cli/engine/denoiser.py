@@ -1,7 +1,6 @@
 """The engines for Gaussian noise of any spectrum, whose strength may differ from patch to patch."""
 
 from collections.abc import Callable
-from functools import lru_cache
 
 import numpy as np
 
@@ -17,13 +16,10 @@ from snis_cli.prior.model import Prior
 # Clusters are prepared for one noise, so a noise-level map is rounded to powers of this.
 NOISE_MAP_STEP = 1.25
 
-# The images of a batch mostly share their noise, and so their prepared clusters.
-cached_kde = lru_cache(maxsize=6)(KernelDensity)
-
 
 def kde_engine(prior: Prior, sigma: float, search: Search, smoothing: Smoothing) -> Engine:
     """The prior's clusters, with the smooth prior for patches that belong to none."""
-    kde, smooth = cached_kde(prior, search, smoothing), smooth_prior(prior.patch_set.size, prior.spectrum)
+    kde, smooth = KernelDensity(prior, search, smoothing), smooth_prior(prior.patch_set.size, prior.spectrum)
 
     def posterior(patches: Floats, noise: float) -> Posterior:
         degraded = prior.whitened(patches)

@@ -8,8 +8,8 @@ import numpy as np
 from snis_cli.arrays import Floats
 from snis_cli.damage.operator import Operator
 from snis_cli.engine.cluster_search import Search
-from snis_cli.engine.denoiser import cached_kde, noise_levels
-from snis_cli.engine.kde import GAUSSIANS
+from snis_cli.engine.denoiser import noise_levels
+from snis_cli.engine.kde import GAUSSIANS, KernelDensity
 from snis_cli.engine.smooth import smooth_prior
 from snis_cli.prior.model import Prior
 
@@ -30,7 +30,7 @@ def log_likelihood_ratio(
     one positive `variance` or (P,) of them. `operator` is the one that degraded the prior's examples.
     """
     degraded = prior.whitened(np.asarray(patches, np.float32))
-    clusters = cached_kde(prior, search, GAUSSIANS)
+    clusters = KernelDensity(prior, search, GAUSSIANS)
     smooth = smooth_prior(prior.patch_set.size, prior.spectrum, operator)
     ratios, usual = np.empty(len(patches), np.float32), float(np.median(variance))
     for factor, rows in noise_levels(np.broadcast_to(np.sqrt(variance / usual), len(patches))):
@@ -42,7 +42,7 @@ def log_likelihood_ratio(
 def log_evidence(patches: Floats, variance: float, prior: Prior, search: Search) -> Floats:
     """The first term alone, which compares one blur or one noise with another."""
     degraded = prior.whitened(np.asarray(patches, np.float32))
-    return cached_kde(prior, search, GAUSSIANS)(degraded, variance).log_evidence
+    return KernelDensity(prior, search, GAUSSIANS)(degraded, variance).log_evidence
 
 
 def bounded_mean(ratios: Floats) -> float:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-_RAW = "3fr arw cr2 cr3 crw dcr erf iiq kdc mef mos mrw nef nrw orf pef raf rw2 rwl sr2 srf srw x3f"
+_RAW = "3fr arw cr2 cr3 crw dcr erf iiq kdc mef mos mrw nef nrw orf pef raf raw rw2 rwl sr2 srf srw x3f"
 _VIDEO = "3gp avi flv m2ts m4v mkv mov mp4 mpeg mpg mts ogv webm wmv"
 _BIO_FORMATS = "convert it to OME-TIFF with Bio-Formats' bfconvert"
 _MAGICK = "convert it to TIFF with ImageMagick"

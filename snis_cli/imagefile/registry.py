@@ -255,7 +255,7 @@ def _format_by_content(path: Path) -> Format | None:
         start = file.read(_SIGNATURE_BYTES)
     named = BY_EXTENSION.get(path.suffix.lower())
     # A DICOM may start as a TIFF does, so the extension decides between signatures that both match.
-    candidates = (named, *FORMATS) if named is DICOM else FORMATS
+    candidates = (DICOM, *FORMATS) if named in (DICOM, None) else FORMATS
     found = next((known for known in candidates if re.match(known.signature, start, re.DOTALL)), None)
     return found or (
         named if named and re.match(named.weak_signature or _NOTHING, start, re.DOTALL) else None

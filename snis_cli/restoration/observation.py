@@ -196,11 +196,11 @@ def observe(
 
 
 def deliver(
-    estimate: Estimate, window: Window, damage: Damage, unchanged: Bools | None
+    estimate: Estimate, window: Window, damage: Damage, observed: Bools, changed: bool
 ) -> tuple[Floats, Floats]:
     """The inverse of `observe`: the mean and the standard deviation, in the window's shape and units.
 
-    The `unchanged` pixels of the observation come back exactly as they were stored.
+    Unless they were `changed`, the `observed` pixels come back exactly as they were stored.
     """
     noise, values, channels = damage.working_noise, window.values, list(damage.channels)
     black, peak = noise.levels
@@ -219,11 +219,9 @@ def deliver(
         if noise.kind in ("poisson", "speckle") and not damage.likelihood:
             np.maximum(restored, noise.offset or 0, out=restored)
         stored, known = mean[channels], window.known[channels]
-        kept = _outside(window, damage) | (
-            known & (np.abs(stored - black) >= FARTHEST * (peak - black)) & (not damage.despeckle)
-        )
-        if unchanged is not None:
-            kept |= as_stored(unchanged)
+        kept = (np.abs(stored - black) >= FARTHEST * (peak - black)) | (not changed)
+        kept &= known & (as_stored(observed) if damage.despeckle or not changed else True)
+        kept |= _outside(window, damage)
         np.copyto(restored, stored, where=kept)
         spread = np.where(kept, 0, span * np.sqrt(as_stored(estimate.variance), dtype=exact))
         if damage.grey:  # Any colour in another plane of the slab stays.

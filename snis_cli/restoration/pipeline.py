@@ -22,13 +22,13 @@ from snis_cli.index.model import Index
 from snis_cli.index.store import builtin_index
 from snis_cli.parallel import single_threaded_blas
 from snis_cli.restoration.assemble import Executor
-from snis_cli.restoration.audit import Audit
+from snis_cli.restoration.audit import Audit, sharpening
 from snis_cli.restoration.blocks import BLOCK, Block, Layer, Window
-from snis_cli.restoration.enlarge import blocks_under, enlarged_block, enlarged_window
+from snis_cli.restoration.enlarge import blocks_under, enlarged, enlarged_block, enlarged_window
 from snis_cli.restoration.interpolate import Backdrop
 from snis_cli.restoration.observation import deliver, observe
 from snis_cli.restoration.passes.run import run
-from snis_cli.restoration.plan import Plan
+from snis_cli.restoration.plan import Deconvolve, Plan
 from snis_cli.restoration.planning.choose import choose
 from snis_cli.restoration.planning.presets import Request
 from snis_cli.restoration.settings import RestoreSettings
@@ -131,9 +131,15 @@ class Prepared:
             (observation.noisy or not only_noise) and self.plan.removes_noise
         )
         block, window = enlarged_block(block, operator.factor), enlarged_window(window, operator.factor)
-        mean, deviation = deliver(estimate, window, self.damage, None if changed else observation.known)
+        mean, deviation = deliver(
+            estimate, window, self.damage, enlarged(observation.known, operator.factor), changed
+        )
         audited = changed and only_noise and self.plan.is_audited
         audit = Audit.of(observation, estimate.mean) if audited else Audit()
+        if self.plan.passes and isinstance(self.plan.passes[0], Deconvolve):
+            inside = enlarged(observation.known[0, 0], operator.factor)
+            sharpened, softened = sharpening(estimate.mean[:, 0], inside, operator)
+            audit = replace(audit, sharpened=sharpened, softened=softened)
         rounded = mean if window.values.dtype.kind == "f" else mean.round()
         audit = replace(
             audit,

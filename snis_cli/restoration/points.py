@@ -15,7 +15,7 @@ CELL = 8
 # A point ends within this many spreads of the kernel, and two pixels.
 SPREADS = 3.0
 # It stands out from its surround by this many sigmas of a pixel, and by this share of its height on the sky.
-SIGMAS, SHARE = 3.0, 0.6
+SIGMAS, SHARE = 2.0, 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +23,8 @@ class Points:
     sky: Floats
     """Smooth, and rather too low."""
     peaks: Bools
+    reach: int
+    """Pixels within which a point ends."""
 
     @classmethod
     def of(cls, observation: Observation, plane: int) -> "Points":
@@ -37,4 +39,4 @@ class Points:
         peaks = np.zeros(values.shape, bool)
         # Part of the surround may be another star.
         peaks[standing_out(smooth, margins, reach, (1, 0), spared=5 * reach // 2)[0]] = True
-        return cls(sky.astype(np.float32), peaks & (smooth > sky))
+        return cls(sky.astype(np.float32), peaks & (smooth > sky), reach)

@@ -9,9 +9,9 @@ from snis_cli.arrays import Area, Array, Bools, Floats, Pixels
 from snis_cli.damage.colour import to_opponent
 from snis_cli.damage.defects import dilated
 from snis_cli.damage.model import Damage
-from snis_cli.damage.operator import Operator
 from snis_cli.damage.surface import surface
 from snis_cli.patches import local_mean
+from snis_cli.restoration.audit import sharpening
 from snis_cli.restoration.blocks import Window
 from snis_cli.restoration.pipeline import Prepared, RestoredBlock
 from snis_cli.restoration.settings import RestoreSettings
@@ -96,18 +96,19 @@ def residual_of(
     values, known = window.values[:, 0], np.asarray(window.known[:, 0].all(axis=0))
     mean, deviation = (np.moveaxis(np.atleast_3d(each), 2, 0) for each in (block.mean, block.deviation))
     inside = np.asarray(deviation.any(axis=0) | ~deviation.any())  # What is outside the picture is certain.
-    shown, sharpening = mean, Residual()
+    shown, (sharpened, softened) = mean, (0.0, 0.0)
     if not (operator := damage.operator).is_identity:
         mean = np.where(inside & np.isfinite(mean), mean, damage.noise.levels[0])
         # Near an edge, what lies beyond it shows.
         inside = ~dilated(np.pad(~inside, 1, constant_values=True), 2 * operator.reach + 1)[1:-1, 1:-1]
-        shown, sharpening = operator.shown(mean), _sharpening(mean, inside, replace(operator, factor=1))
+        shown, (sharpened, softened) = operator.shown(mean), sharpening(mean, inside, operator)
     known &= inside[::factor, ::factor]
     low, high = damage.clipped
     stored = shown if low is high is None else np.clip(shown, low, high)
     saturated = _saturated(values, known, high)
     sums = (float(np.sum(each, where=known, dtype=np.float64)) / len(values) for each in (values, stored))
-    residual = Residual(int(known.sum()), next(sums), next(sums), int(saturated.sum())) + sharpening
+    residual = Residual(int(known.sum()), next(sums), next(sums), int(saturated.sum()))
+    residual = replace(residual, sharpened=sharpened, softened=softened)
 
     if high is None:
         known &= ~saturated
@@ -119,15 +120,6 @@ def residual_of(
     if learnt or settings.flatten or settings.destripe or not variance.any():
         return replace(residual, worst=_worst(_cells(removed[0] ** 2), number, (rows, columns)))
     return _judged(residual, removed, variance, known, damage, (number, (rows, columns)))
-
-
-def _sharpening(mean: Floats, inside: Bools, blur: Operator) -> Residual:
-    """Too wide a blur makes the result ring, at frequencies that the data can neither confirm nor deny."""
-    if not blur.reach:
-        return Residual()
-    once = blur.shown(brightness := mean.mean(axis=0, dtype=np.float64))
-    gained, lost = (brightness - once) * inside, (once - blur.shown(once)) * inside
-    return Residual(sharpened=_dot(gained, gained), softened=_dot(lost, lost))
 
 
 def _saturated(values: Array, known: Bools, clipped: float | None) -> Bools:

@@ -201,3 +201,40 @@ def test_a_short_exposure_gets_the_levels_of_the_long_one(offset, light):
     assert result.plan["examples"]["source"] == "index"
     smoothed = offset + (ndimage.gaussian_filter(short[0] * 1.0, 1) - offset) * 2500 / light
     assert rms(result.image, long[0]) < 1.05 * rms(smoothed, long[0])
+
+
+def test_despeckle_leaves_a_lamp_of_any_brightness():
+    image = Noise(looks=16).simulate(0.6 * (SCENE / 255) ** 2.2 + 0.01, np.random.default_rng(0))
+    image[20:35, 40:55] = 5000
+    assert restored(image, despeckle=True).image[22:33, 42:53] == pytest.approx(5000, rel=0.03)
+
+
+def test_a_fan_of_one_look_in_eight_bits_is_speckle_on_padding():
+    down, across = np.indices((128, 128))
+    fan = (np.abs(across - 64) < 0.6 * (down + 10)) & (np.hypot(across - 64, down + 10) < 130)
+    clean = fan * np.where(np.hypot(down - 80, across - 64) < 22, 12, 45)
+    image = Noise(looks=1).simulate(clean, np.random.default_rng(0)).round().clip(0, 255).astype(np.uint8)
+    result = restored(image)
+    assert result.noise.looks == pytest.approx(1, rel=0.2)
+    assert not result.image[~fan].any()
+    assert rms(result.image, clean) < 0.3 * rms(image, clean)
+
+
+@pytest.mark.parametrize(("fluxes", "galaxy"), [((500, 3000), 0), ((1e3, 2e5), 4000)])
+def test_faint_stars_and_those_beside_a_galaxy_get_no_moats(fluxes, galaxy):
+    clean = 200 + galaxy * np.exp(-np.hypot(*(np.indices((96, 96)) - 34)) / 9)
+    clean[16::32, 16::32] += np.geomspace(*fluxes, 9).reshape(3, 3)
+    result = restored(noisy(ndimage.gaussian_filter(clean, 1.6), 8), blur=1.6)
+    assert result.image.min() > 200 - 3 * 8
+
+
+def test_round_blobs_are_not_made_into_stars():
+    clean = 20 + 200 * cells(3) / cells(3).max()
+    image = noisy(ndimage.gaussian_filter(clean, 1.6), 5)
+    assert rms(restored(image, blur=1.6).image, clean) < 0.6 * rms(image, clean)
+
+
+def test_too_wide_a_blur_draws_a_warning():
+    sharp = noisy(PHOTO, 10)
+    assert any("rings" in warning for warning in restored(sharp, blur=1.2).warnings)
+    assert not restored(noisy(ndimage.gaussian_filter(PHOTO * 1.0, 1.2), 10), blur=1.2).warnings

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from snis_cli.batch.task import Outcome
+from snis_cli.restoration.audit import RINGING
 
 # Each measure weighs 1 at its limit. Results under the right model mostly stay within them.
 REMOVED = (0.65, 1.12)
-STRUCTURE, UNEXPLAINED, SHARPENING, SATURATED = 0.1, 0.01, 4, 0.01
+STRUCTURE, UNEXPLAINED, SATURATED = 0.1, 0.01, 0.01
 # On a busy picture a filter rightly takes only the finest noise, whose structure is about this.
 CAUTIOUS = -0.3
 # A lighter doubt counts in the order, but is not put in words.
@@ -46,7 +47,7 @@ def _each(outcome: Outcome, share: float) -> Iterator[Doubt]:
         yield Doubt(math.sqrt(unexplained / UNEXPLAINED), words)
     if sharpening := measures.get("sharpening"):
         words = f"Its finest detail is {sharpening:.1f} times the next coarser: too wide a blur rings so."
-        yield Doubt((sharpening / SHARPENING) ** 2, words)
+        yield Doubt((sharpening / RINGING) ** 2, words)
     if (saturated := measures.get("saturated") or 0) > SATURATED:
         # That is the recording's fault, and white paper's nature.
         yield Doubt(WORTH_SAYING, f"{saturated:.1%} of the pixels are saturated, and cannot be measured.")

@@ -14,14 +14,16 @@ from snis_cli.damage.noise import LOOKS
 from snis_cli.diagnosis.estimator.reading import Reading, read
 from snis_cli.patches import window_sums
 
-# Misfits are mean absolute errors of the cells' log variances. Speckle must fit within the first,
-# and better than the line of photon noise by the second.
+# Misfits are mean absolute errors of the cells' log variances. Speckle must fit better than the line of
+# photon noise by the second; and within the first, or half the line's.
 MOST_MISFIT, BETTER = 0.25, 0.12
 # Over a narrow range of levels both fit. The right skewness, to within this power, then counts for so much
 # of a misfit; and for less beyond so many looks, where a picture's own skewness hides it.
 SKEW_ERROR, SKEW_CREDIT, FEW_LOOKS = 0.2, 0.27, 16
 # In cube roots, as a multiple of the picture's bright parts.
 BRIGHTEST = 3.0
+# The ratio of the brightest level to the darkest that few 8-bit pictures reach.
+WIDE = 300
 
 
 def roots_of(image: Array, known: Bools, offset: float) -> Reading | None:
@@ -44,11 +46,16 @@ def _misfits(levels: Floats, variations: Floats, weights: Floats) -> tuple[float
 def may_multiply(reading: Reading, offset: float) -> bool:
     """From the reading of the values as they are, which spares most images a second one."""
     levels = reading.levels - offset
-    if reading.distinct[0] < offset or levels.min() <= 0 or "present" not in reading.traits:
+    if reading.distinct[0] < offset or levels.min() <= 0:
         return False
+    # Beyond such a range, the first reading sees nothing of the dark parts.
+    if (wide := np.ptp(np.log(levels)) > math.log(WIDE)) or "present" not in reading.traits:
+        return bool(wide)
     variations = (np.sqrt(reading.variances) / levels) ** 2
     speckle, line = _misfits(levels, variations, reading.weights)
-    return speckle < min(line - BETTER / 2 + _credit(1 / float(np.median(variations))), 3 * MOST_MISFIT)
+    return speckle < min(
+        line - BETTER / 2 + _credit(1 / float(np.median(variations))), max(3 * MOST_MISFIT, line / 2)
+    )
 
 
 def _credit(looks: float) -> float:
@@ -70,7 +77,7 @@ def multiplies(roots: Reading) -> bool:
     looks = looks_of(roots)
     # The cube root takes 2 from the power in the skewness.
     credit = _credit(looks) * math.exp(-looks * (_skewness(roots) / SKEW_ERROR) ** 2)
-    return "present" in roots.traits and speckle < min(line - BETTER + credit, MOST_MISFIT)
+    return "present" in roots.traits and speckle < min(line - BETTER + credit, max(MOST_MISFIT, line / 2))
 
 
 def looks_of(roots: Reading) -> float:

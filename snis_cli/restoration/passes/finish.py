@@ -5,10 +5,14 @@ import numpy as np
 from snis_cli.arrays import Floats
 from snis_cli.damage.colour import from_opponent, to_opponent
 from snis_cli.damage.surface import linear_basis
+from snis_cli.patches import local_mean
 from snis_cli.restoration.assemble import Estimate
 from snis_cli.restoration.enlarge import enlarged
 from snis_cli.restoration.observation import Observation
 from snis_cli.restoration.plan import KeepFlux, KeepGrain
+
+# Pixels a side of the square that gives a level.
+AROUND = 9
 
 
 def keep_grain(step: KeepGrain, before: Estimate, observation: Observation) -> Estimate:
@@ -34,8 +38,8 @@ def keep_flux(step: KeepFlux, before: Estimate, observation: Observation) -> Est
 
     down, across = map(cells, observation.origin, known.shape[-2:])
     flux = np.maximum(before.mean - dark, 0) + np.float32(1e-6)
-    # Speckle on a lamp must not scale what lies round it.
-    weights = known / np.maximum(flux, 1 - dark) if observation.noise.looks else known
+    # Under speckle a dark field knows its own level as well as a bright one beside it does.
+    weights = known / np.maximum(local_mean(flux, AROUND), flux / 2) if observation.noise.looks else known
     counted, estimated = (down.T @ (each * weights) @ across for each in (observation.values - dark, flux))
     factors = np.divide(counted, estimated, out=np.ones_like(counted), where=estimated > 0).clip(0)
     factors = down @ factors @ across.T

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 
@@ -27,9 +26,6 @@ from snis_cli.restoration.plan import Regress
 SIGMA_STEP = 1.12
 # Pixels a side within which colour is taken to follow the brightness: enough for a stroke and its background.
 NEIGHBOURHOOD = 9
-
-# Tables of values are large, so only the latest engine is kept.
-_cached_kde = lru_cache(maxsize=1)(KernelDensity)
 
 
 def regress(step: Regress, before: Estimate, context: Context) -> Estimate:
@@ -98,7 +94,7 @@ class _Lookup:
         kde = None
         if examples and (damaged := degraded_examples(context.index, operator, size)):
             prior = paired(damaged, context.index.atlas, factor, self.noisy.stabiliser, spectrum)
-            kde = _cached_kde(prior, context.plan.search, Smoothing(step.width))
+            kde = KernelDensity(prior, context.plan.search, Smoothing(step.width))
 
         def posterior(patches: Floats, noise: float) -> Posterior:
             degraded = patches.reshape(-1, size, factor, size, factor)[:, :, 0, :, 0].reshape(-1, size * size)

@@ -94,9 +94,9 @@ def _sources(step: RichardsonLucy, observation: Observation, plane: int) -> tupl
         previous, sources = sources, np.maximum(ahead * ratios.clip(1 / STRIDE, STRIDE), least / 100)
     sources *= support
     shown = np.maximum(operator.forward(sources), 0)
-    # The sky keeps as much of the residual as its own noise makes. The rest is the sources', as in CLEAN.
+    # The residual is the sky's where no source shows, and else the sources', as in CLEAN.
     residual, noise = (light(shown) - shown) * known, variances(shown)
-    own = residual * np.sqrt(variances(0 * shown) / noise)
+    own = residual / (1 + shown**2 / (THRESHOLD**2 * variances(0 * shown)))
     spread = operator.adjoint((residual - own) / np.maximum(shown, least)) * operator.factor**2
     sources *= np.maximum(1 + spread, 0)
     mean = sources[

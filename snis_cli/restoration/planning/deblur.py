@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from snis_cli.arrays import Floats
 from snis_cli.damage.defects import dilated
 from snis_cli.errors import SettingsError
 from snis_cli.index.model import Index
 from snis_cli.prior.degraded import degraded_examples, pairs_contrast
 from snis_cli.restoration.assemble import Layout
+from snis_cli.restoration.interpolate import blurred
 from snis_cli.restoration.observation import Observation
 from snis_cli.restoration.plan import (
     FEW_MISSING,
@@ -56,12 +58,14 @@ GUESS_VARIANCE = 5.0
 # Patches over each pixel in a step that only leads to another, or that only makes a pilot.
 EARLY_OVERLAP, PILOT_OVERLAP = 4, 1.5
 
-# In a field of stars, the sky varies by under this share of the brightest, and they hold this of the energy.
-SKY_SHARE, POINT_ENERGY = 0.02, 0.5
+# Stars hold this share of the energy of a picture's detail, and this share of that detail is bright.
+POINT_ENERGY, BRIGHT = 0.85, 0.78
+# They are also this nearly as sharp as the kernel, or so many sigmas bright: blobs would become spikes.
+UNRESOLVED, DAZZLING = 0.72, 300
 # The sky is then taken to span so many of its sigmas, and to have at least this one.
 SKY_SIGMAS, FAINTEST_SKY = 80, 1e-4
-# A blank sky would be given ripples, unless its noise is taken to be this many times as strong.
-CALMED = 2.5
+# The noise of a sky, which is mostly blank, is taken to be this many times as strong.
+CALMED = 2
 # Iterations of Richardson and Lucy, for each step of the splitting.
 ROUNDS_A_STEP = 6
 
@@ -85,6 +89,8 @@ def deblurring_plan(request: Request, index: Index) -> Plan:
         level, sigma = found
         span = min(SKY_SIGMAS * sigma, 1)
         sky = _deconvolution(request, index.patch_sets[0].size, least_sigma, matched, CALMED * sigma / span)
+        # NL-Bayes would find ripples in a blank sky, and feed them.
+        sky = replace(sky, each=replace(sky.each, groupings=()), last=replace(sky.last, groupings=()))
         step = RichardsonLucy(ROUNDS_A_STEP * len(sky.sigmas), (level - span / 4, level + 3 * span / 4), sky)
         return request.plan(Examples.given(index), [step])
     passes: list[Pass] = []
@@ -101,16 +107,29 @@ def deblurring_plan(request: Request, index: Index) -> Plan:
 
 
 def _sky_of_points(sample: Observation) -> tuple[float, float] | None:
-    """The level and the sigma of the sky, if most of the picture's energy is in points of light on one."""
-    values = sample.filled[0, 0]
-    low, middle, top = np.quantile(values, [0.25, 0.5, 1])
-    if middle - low > SKY_SHARE * (top - middle) or sample.operator.kernel.min() < -1e-3:
+    """The level and the sigma of the sky, if most of the picture's detail is in points of light on one."""
+    values, points, operator = sample.filled[0, 0], Points.of(sample, 0), sample.operator
+    sigma = max(math.sqrt(np.median(sample.variance(points.sky))), FAINTEST_SKY)
+    # A galaxy is smooth, and has no part in the detail.
+    light, detail = _peakedness(values - points.sky)
+    energy = np.maximum(np.abs(detail) - sigma / 2, 0) ** 2
+    in_points = energy.sum(where=dilated(points.peaks, points.reach // 2 * 2 + 1))
+    if in_points <= POINT_ENERGY * energy.sum() or energy.sum(where=detail > 0) < BRIGHT * energy.sum():
         return None
-    points = Points.of(sample, 0)
-    sigma = max(math.sqrt(sample.variance(points.sky).mean()), FAINTEST_SKY)
-    energy = np.maximum(np.abs(values - points.sky) - 3 * sigma, 0) ** 2
-    in_points = energy.sum(where=dilated(points.peaks, 3))
-    return (float(middle), sigma) if in_points > POINT_ENERGY * energy.sum() else None
+    ideal = _peakedness(
+        np.pad(operator.footprint, 4 * operator.factor)[:: operator.factor, :: operator.factor]
+    )
+    sharp = (
+        np.sum(energy * detail) / np.sum(energy * np.abs(light))
+        > UNRESOLVED * ideal[1].max() / ideal[0].max()
+    )
+    found = (sharp or light.max() > DAZZLING * sigma) and operator.kernel.min() > -1e-3
+    return (float(np.median(values)), sigma) if found else None
+
+
+def _peakedness(plane: Floats) -> tuple[Floats, Floats]:
+    """A little smoothed, and its finest detail."""
+    return (smooth := blurred(blurred(plane))), smooth - blurred(blurred(smooth))
 
 
 def _regression(request: Request, index: Index, least_sigma: float) -> Regress | None:

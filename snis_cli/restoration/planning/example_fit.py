@@ -7,8 +7,7 @@ import numpy as np
 
 from snis_cli.arrays import Floats
 from snis_cli.engine.cluster_search import ClusterSearch, Search
-from snis_cli.engine.denoiser import cached_kde
-from snis_cli.engine.kde import GAUSSIANS, Smoothing
+from snis_cli.engine.kde import GAUSSIANS, KernelDensity, Smoothing
 from snis_cli.engine.likelihood_ratio import bounded_mean, log_evidence, log_likelihood_ratio
 from snis_cli.index.model import REDUNDANT, Index
 from snis_cli.index.store import builtin_index
@@ -56,13 +55,13 @@ def fit_to_noisy(plane: NoisyPlane, index: Index, search: Search, examples: Exam
         return Fit(examples, 1, well_matched)
     for prior, patches in _each_size(plane, examples.of(index)):
         redundant, degraded = prior.patch_set.redundant, prior.whitened(patches)
-        fine = rough = cached_kde(prior, search, GAUSSIANS)(degraded, plane.sigma**2)
+        fine = rough = KernelDensity(prior, search, GAUSSIANS)(degraded, plane.sigma**2)
         if rough.variances.mean() > HOPELESS * least_variance:
             break
         if not sizes or (redundant and not well_matched):
             needed = WELL_MATCHED if redundant else MATCHED_UNEXPECTEDLY
             for count in LOOKS[: None if redundant else -1]:
-                fine = cached_kde(prior, search, Smoothing())(degraded[:count], plane.sigma**2)
+                fine = KernelDensity(prior, search, Smoothing())(degraded[:count], plane.sigma**2)
                 ratios = fine.log_evidence - rough.log_evidence[:count]
                 if ratios.mean() + STANDARD_ERRORS * max(ratios.std(), 1) / count**0.5 < needed:
                     break
