@@ -17,13 +17,15 @@ EVEN = 0.14
 DEPTH, ALONG = 1.15, 1.5
 # Along a line, letters make at least this share of the tile's variance; and a gap at most this of a line's.
 BUSY, CALM = 0.3, 0.6
+# Beyond this, sums of values would not fit float32.
+LARGEST = 1e30
 
 
 def finite_planes(values: Array) -> Floats:
     """With the channels first."""
     planes = np.moveaxis(np.atleast_3d(values), 2, 0)
     if planes.dtype.kind == "f":
-        planes = np.nan_to_num(planes.astype(np.result_type(planes, np.float32)).clip(-1e30, 1e30))
+        planes = np.nan_to_num(planes.astype(np.result_type(planes, np.float32)).clip(-LARGEST, LARGEST))
     return np.asarray(planes, np.float32)
 
 

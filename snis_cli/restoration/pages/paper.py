@@ -8,7 +8,7 @@ from snis_cli.arrays import Area, Array, Bools, Floats, Pixels
 from snis_cli.levels import usual_white
 from snis_cli.patches import local_mean
 from snis_cli.restoration.interpolate import smooth_fill
-from snis_cli.restoration.pages.glance import FAINT_INK, finite_planes
+from snis_cli.restoration.pages.glance import FAINT_INK, LARGEST, finite_planes
 
 # Ink is darker than this share of its paper.
 INK = 0.6
@@ -16,6 +16,8 @@ INK = 0.6
 GRAIN = 0.12
 # A page has at least this share of paper.
 LEAST_PAPER = 0.15
+# Under this `lightness`, the marks are light and their ground is dark.
+NEGATIVE = 0.48
 # Without print, it is known by its margins: this share of them is paper, of at least this share of white.
 MARGINS, DIMMEST = 0.8, 0.4
 # Pixels a side of a cell, at least, and the most cells along a page. Strokes may be three cells wide.
@@ -41,12 +43,14 @@ class Page:
     inked: Bools
     ink: float
     """The level of the print, as a share of the paper's."""
+    lightness: float
+    """Where the mean of a marked cell lies, from 0 at its darkest to 1 at its lightest."""
 
     @classmethod
     def of(cls, pixels: Pixels) -> "Page":
         cell = max(CELL, -(-max(pixels.shape[:2]) // MOST_CELLS))
         lightest, usual, darkest, some = _cells(pixels, cell)
-        floor = 0.02 * float(lightest.max()) or 1.0
+        floor = 0.02 * max(float(lightest.max()), 0) or 1.0
         ground = _extreme(_extreme(np.maximum(lightest, floor), np.maximum), np.minimum)
         marked = darkest.mean(axis=0) < INK * ground.mean(axis=0)
         bare = usual.mean(axis=0) > FAINT_INK * ground.mean(axis=0)
@@ -68,7 +72,9 @@ class Page:
         inked = (shares < FAINT_INK) & ~pictures
         solid = shares[inked & (shares < INK)]
         ink = max(float(np.quantile(solid, 0.2)), 0) if solid.size else 0.0
-        return cls(cell, paper, grain, pictures, inked, ink)
+        spans = (lightest - darkest)[:, known].astype(np.float64) + floor / 100
+        lightness = float(np.sum(((usual - darkest)[:, known] + floor / 200) * spans) / np.sum(spans**2))
+        return cls(cell, paper, grain, pictures, inked, ink, lightness)
 
     @property
     def has_print(self) -> bool:
@@ -77,6 +83,8 @@ class Page:
     def white(self, sample_type: np.dtype[np.generic], peak: float | None, lettered: bool) -> float | None:
         """The full scale, which flattened paper takes; None if this is no page."""
         level = float(np.median(self.paper))
+        if self.lightness < NEGATIVE or level > LARGEST / 4:
+            return None
         white = peak or usual_white(sample_type, level)
         margins = np.concatenate([self.pictures[[0, -1]].ravel(), self.pictures[:, [0, -1]].ravel()])
         return white if lettered or (1 - margins.mean() > MARGINS and level > DIMMEST * white) else None
@@ -135,7 +143,7 @@ def _mean_where(cells: Floats, where: Bools) -> Floats:
 
 def _mode(shares: Floats) -> float:
     """The commonest value at or below 1, by the median of a moving window."""
-    mode = 1.0
+    mode = float(np.clip(np.quantile(shares, 0.65), INK, 1))
     for _ in range(5):
         if (near := shares[np.abs(shares - mode) < GRAIN]).size:
             mode = float(np.median(near))

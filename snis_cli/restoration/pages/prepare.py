@@ -31,7 +31,7 @@ from snis_cli.restoration.settings import RestoreSettings
 # Pixels a side of the part on which the examples are chosen.
 TRIED = 256
 # With this share of the print's squared contrast left uncertain, letters begin to change.
-UNSURE = 0.035
+UNSURE = 0.04
 INVENTED = (
     "the print is so damaged that letters may have been invented; check names and numbers against the input"
 )

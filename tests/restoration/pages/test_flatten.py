@@ -77,6 +77,12 @@ def test_a_photograph_is_no_page():
     assert np.array_equal(result.image, restore(image, jobs=1).image)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("offset", "gain"), [(255, -1.0), (0, -1.0), (0, 1e200)])
+def test_nor_is_a_negative_or_what_cannot_be_summed(offset, gain):
+    assert NO_PAPER in restore(offset + gain * worn(page())[:64, :64], settings=FLATTEN, jobs=1).warnings
+
+
 def test_worn_examples_of_the_font_do_the_same():
     examples = [page(seed) for seed in range(10, 16)]
     index = build_index(examples, IndexSettings((8,), clusters=40), worn=True, jobs=1)
