@@ -21,6 +21,8 @@ ALTERNATING = 0.5
 # To be worth a hint, their sigma is also this share of the noise's.
 VISIBLE = 0.25
 FEWEST_LINES = 24
+# In sigmas of the steps.
+OUTLYING = 3.0
 
 
 def find_stripes(pixels: Pixels, mask: Pixels | None, nodata: float | None) -> Stripes | None:
@@ -41,7 +43,7 @@ def find_stripes(pixels: Pixels, mask: Pixels | None, nodata: float | None) -> S
             parts.append(_steps(np.where(unknown, np.nan, values).swapaxes(0, axis)))
         offsets = np.zeros((count, *np.atleast_3d(pixels[:1, :1]).shape[2:]))
         if min(count, length) >= FEWEST_LINES and _are_plain(steps := np.concatenate(parts, axis=1)):
-            offsets = np.stack([_offsets(each) for each in steps[0].T], axis=1)
+            offsets = np.stack(list(map(_offsets, steps[0].T, steps[3].T)), axis=1)
         return offsets
 
     stripes = Stripes(along(0), along(1), nodata)
@@ -108,9 +110,18 @@ def _are_plain(steps: Floats) -> bool:
     return bool(alternating and agreeing > max(AGREEMENT * counted, 3.3 * np.sqrt(counted)))
 
 
-def _offsets(steps: Floats) -> Floats:
+def _offsets(steps: Floats, trust: Floats) -> Floats:
     """The profile, less what a smoothing spline of the likeliest stiffness gives to the picture."""
-    profile = np.r_[0, steps.cumsum()]
+    # A step far beyond the usual is an edge of the picture, unless it is calm and the next undoes it.
+    most = OUTLYING * np.median(np.abs(steps)) / 0.6745
+    undone = np.abs(steps[1:] + steps[:-1]) < np.minimum(np.abs(steps[1:]), np.abs(steps[:-1])) / 2
+    edges = (np.abs(steps) > most) & ~(
+        (np.r_[undone, False] | np.r_[False, undone]) & (trust > np.median(trust) / 2)
+    )
+    # Hampel's rule: it counts the less, the further beyond it is.
+    profile = np.r_[
+        0, np.where(edges, np.sign(steps) * np.maximum(2 * most - np.abs(steps), 0), steps).cumsum()
+    ]
     waves = np.fft.rfft(np.r_[profile, profile[::-1]])[1:-1]
     powers, roughness = (
         np.abs(waves) ** 2 + 1e-300,

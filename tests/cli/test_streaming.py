@@ -86,7 +86,6 @@ def test_an_upscaled_image_and_its_extras_have_the_new_size(suffix):
 
 def test_the_preview_is_of_the_centre_with_its_mask(monkeypatch):
     monkeypatch.setattr(extras, "_LARGEST_PANEL", 40)
-    monkeypatch.setattr("snis_cli.batch.preview._LARGEST_PANEL", 40)
     image, mask = write("a.png", noisy(shape=SHAPE)), write("m.png", np.uint8(noisy(1, SHAPE) % 9 == 0))
     snis(f"restore a.png -o b.png --mask m.png --preview p.png {QUICK}")
     assert_array_equal(read("p.png"), preview(image, mask != 0, in_memory(image, mask=mask)))

@@ -238,3 +238,9 @@ def test_too_wide_a_blur_draws_a_warning():
     sharp = noisy(PHOTO, 10)
     assert any("rings" in warning for warning in restored(sharp, blur=1.2).warnings)
     assert not restored(noisy(ndimage.gaussian_filter(PHOTO * 1.0, 1.2), 10), blur=1.2).warnings
+
+
+def test_an_edge_across_the_whole_picture_is_no_stripe():
+    clean = ndimage.gaussian_filter(SCENE, 3) / 2 + 100 * (np.arange(128) > 70)
+    image = noisy(clean, 6) + noisy(np.zeros(128), 3, seed=5)
+    assert rms(restored(image, destripe=True).image, clean) < 2.5

@@ -108,3 +108,9 @@ def test_reports_and_directories_are_no_pictures(tmp_path):
     assert not looks_like_image(tmp_path / "DICOMDIR")
     with pytest.raises(NoPictureError, match="Basic Text SR"):
         open_image(tmp_path / "report")
+
+
+def test_one_with_no_extension_whose_preamble_starts_as_a_tiff_is_read(tmp_path):
+    whole = write_dicom(tmp_path / "a.dcm", SLICES[0]).read_bytes()
+    (tmp_path / "IM0001").write_bytes(b"II*\0" + whole[4:])
+    assert_array_equal(planes_of(tmp_path / "IM0001")[0], SLICES[0])
