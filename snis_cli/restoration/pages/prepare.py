@@ -36,6 +36,9 @@ INVENTED = (
     "the print is so damaged that letters may have been invented; check names and numbers against the input"
 )
 NO_PAPER = "no paper was found, so --flatten did nothing; it is for dark print on a light page"
+NO_LINES = "it shows no lines of print, but was flattened as a page; if it is a picture, drop --flatten"
+# A page with marks on less than this share has nothing to lose.
+BLANK = 0.01
 # Of the ink's contrast: what is paler counts as paper.
 PALEST = 0.25
 
@@ -129,10 +132,10 @@ def prepare(
         evened, noise = Evened(pixels, page, white, True, settings.nodata), Noise(peak=white, black=0.0)
         grain = grain_of(page, white) if blind else replace(stated, peak=white, black=0.0)
         result = prepared(evened, index, grain, mask=of_any_channel(mask))
+        result = result if lettered or page.inked.mean() < BLANK else _warned(result, NO_LINES)
         pixels = replace(evened, for_print=False)
     elif settings.flatten:
-        result = prepared(pixels, index, noise, settings=replace(settings, flatten=False))
-        return replace(result, damage=replace(result.damage, warnings=(NO_PAPER, *result.damage.warnings)))
+        return _warned(prepared(pixels, index, noise, settings=replace(settings, flatten=False)), NO_PAPER)
     elif not (page and lettered):
         return prepared(pixels, index, noise)
     elif name is None:
@@ -145,6 +148,10 @@ def prepare(
     settings = replace(settings, blur=result.plan.blur, flatten=False)
     pictures = prepared(pixels, builtin_index(), noise, settings=settings) if page.pictures.any() else None
     return PreparedPage(**vars(result), page=page, pictures=pictures, white=white)
+
+
+def _warned(prepared: Prepared, warning: str) -> Prepared:
+    return replace(prepared, damage=replace(prepared.damage, warnings=(warning, *prepared.damage.warnings)))
 
 
 def _worn(index: Index) -> Index:

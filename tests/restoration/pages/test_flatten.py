@@ -12,7 +12,7 @@ from snis_cli import IndexSettings, RestoreSettings, SettingsError, build_index,
 from snis_cli.batch.jobs.textpage import text_page
 from snis_cli.restoration import blocks
 from snis_cli.restoration.pages.paper import Page
-from snis_cli.restoration.pages.prepare import NO_PAPER
+from snis_cli.restoration.pages.prepare import NO_LINES, NO_PAPER
 
 FLATTEN = RestoreSettings(flatten=True)
 YELLOW = np.array([0.88, 0.8, 0.62])
@@ -81,6 +81,13 @@ def test_a_photograph_is_no_page():
 @pytest.mark.parametrize(("offset", "gain"), [(255, -1.0), (0, -1.0), (0, 1e200)])
 def test_nor_is_a_negative_or_what_cannot_be_summed(offset, gain):
     assert NO_PAPER in restore(offset + gain * worn(page())[:64, :64], settings=FLATTEN, jobs=1).warnings
+
+
+def test_marks_that_are_not_print_are_flattened_with_a_warning():
+    blank = noisy(np.full((64, 64), 200), 2).astype(np.uint8)
+    drawing = np.where(np.eye(64) + np.eye(64, k=1), 40, blank).astype(np.uint8)
+    said = [NO_LINES in restore(each, settings=FLATTEN, jobs=1).warnings for each in (blank, drawing)]
+    assert said == [False, True]
 
 
 def test_worn_examples_of_the_font_do_the_same():
