@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import mrcfile
@@ -88,7 +89,9 @@ def test_the_preview_is_of_the_centre_with_its_mask(monkeypatch):
     monkeypatch.setattr(extras, "_LARGEST_PANEL", 40)
     image, mask = write("a.png", noisy(shape=SHAPE)), write("m.png", np.uint8(noisy(1, SHAPE) % 9 == 0))
     snis(f"restore a.png -o b.png --mask m.png --preview p.png {QUICK}")
-    assert_array_equal(read("p.png"), preview(image, mask != 0, in_memory(image, mask=mask)))
+    whole, centre = in_memory(image, mask=mask), tuple(slice((n - 40) // 2, (n + 40) // 2) for n in SHAPE)
+    shown = replace(whole, image=whole.image[centre], uncertainty=whole.uncertainty[centre])
+    assert_array_equal(read("p.png"), preview(image[centre], mask[centre] != 0, shown))
 
 
 @pytest.mark.parametrize("jobs", [1, 2])
