@@ -11,20 +11,21 @@ from snis_cli.errors import SnisError
 
 
 @click.command("info", cls=flags.Command)
-@click.argument("path", metavar="[INDEX.h5]", required=False, type=flags.PATH)
+@click.argument("typed", metavar="[INDEX.h5]", required=False, type=flags.PATH_AS_TYPED)
 @click.option("--verify", "deep", is_flag=True, help="Check the contents, beyond the digest.")
 @click.option("--picture", type=flags.PATH, metavar="ATLAS.png", help="Write a picture of the clusters.")
 @click.pass_obj
-def command(console: Console, path: Path | None, deep: bool, picture: Path | None) -> int:
+def command(console: Console, typed: str | None, deep: bool, picture: Path | None) -> int:
     """Describe an index, or the built-in one, and how snis runs on this machine."""
     from snis_cli.batch.preview import save_picture
     from snis_cli.batch.worklist import refuse_replacing
     from snis_cli.index.describe import atlas, describe, verify
-    from snis_cli.index.store import builtin_path, open_index
+    from snis_cli.index.store import builtin_name, builtin_path, open_index
     from snis_cli.native.library import variant, vector_bits
     from snis_cli.quotas import usable_cores
 
-    path = path or builtin_path()
+    name = builtin_name(typed or "builtin:auto")
+    path = builtin_path("print" if name == "print" else "photographs") if name else Path(typed or "")
     refuse_replacing([path], [picture] if picture else [])
     index = open_index(path)
     if deep:

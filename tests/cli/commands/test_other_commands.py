@@ -127,3 +127,7 @@ def test_the_demo_reports_the_gain_that_its_files_show():
     assert demo["psnr_deblurred"] > demo["psnr_blurred"] + 7
     assert read(demo["picture"]).shape[1] > 5 * truth.shape[1]
     assert contents("shown")["clean.png"] not in contents("shown/examples").values()
+
+
+def test_the_built_in_print_is_described_by_its_name():
+    assert snis("info builtin:print --json").records[0]["path"].endswith("print.h5")
