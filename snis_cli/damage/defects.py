@@ -12,6 +12,8 @@ PADDING_SIDE = 5
 HOT, DUST = (4.0, 0.8), (6.0, 3.0)
 # At an end of the range, so many sigmas from their mean are enough.
 STUCK = 2.5
+# In rates of flipping. Two is the theory's bound, for counts that are exact.
+RARE = 3
 # A reflector is at least this many times as bright as its surround. The filters keep fainter ones.
 STRONG = 6.0
 
@@ -77,6 +79,25 @@ def reflectors(light: Floats, looks: float) -> Bools:
     # The ring's top sixth begins above its mean.
     found[*planes, rows, columns] = light[*planes, rows, columns] > ratio * around[len(ring) * 5 // 6]
     return found
+
+
+def is_bilevel(image: Array) -> bool:
+    return all(((each == each.min()) | (each == each.max())).all() for each in (image[..., ::7], image))
+
+
+def unflipped(plane: Array) -> Array:
+    """Of a plane of two values, by the discrete universal denoiser (Weissman and others, 2005).
+
+    A pixel turns over if, among all with the same eight neighbours, it is about as rare as flips are.
+    """
+    light = (plane == plane.max()).astype(np.intp)
+    padded, (height, width) = np.pad(light, 1, "edge"), plane.shape
+    around = [at for at in np.ndindex(3, 3) if at != (1, 1)]
+    contexts = sum(padded[i : i + height, j : j + width] << bit for bit, (i, j) in enumerate(around))
+    counts = np.bincount((2 * contexts + light).ravel(), minlength=512).reshape(256, 2)
+    rate = (counts[0, 1] + counts[255, 0]) / max(counts[[0, 255]].sum(), 1)
+    flips = counts[contexts, light] - 1 < RARE * rate * counts[contexts, 1 - light]
+    return np.asarray(np.where(light != flips, plane.max(), plane.min()))
 
 
 def specks(values: Floats, sigmas: Floats) -> Bools:

@@ -41,6 +41,8 @@ class Damage:
     """And so are constant areas of this one."""
     despeckle: bool = False
     """Whether lone outliers are faults."""
+    flipped: bool = False
+    """In place of that, for black and white: whether some pixels have the wrong one."""
     destripe: bool = False
     """Whether offsets of rows and columns have been removed."""
     illumination: Table | None = None

@@ -3,7 +3,15 @@
 import numpy as np
 
 from snis_cli.arrays import Array, Bools
-from snis_cli.damage.defects import PADDING_SIDE, dilated, equal_to, opened, padded_with, standing_out
+from snis_cli.damage.defects import (
+    PADDING_SIDE,
+    dilated,
+    equal_to,
+    is_bilevel,
+    opened,
+    padded_with,
+    standing_out,
+)
 from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
 from snis_cli.diagnosis.stripes import looks_striped
@@ -38,7 +46,7 @@ def within_picture(image: Array, known: Bools, nodata: float | None) -> tuple[Bo
 def hints(image: Array, known: Bools, damage: Damage) -> tuple[str, ...]:
     """For --mosaic, --despeckle and --destripe. An image to be enlarged has details of one pixel."""
     mosaic = damage.mosaic is None and len(image) == 1 and looks_like_mosaic(image[0], known[0])
-    plain = not (damage.despeckle or damage.pattern) and damage.operator.factor == 1
+    plain = not (damage.despeckle or damage.flipped or damage.pattern) and damage.operator.factor == 1
     speckled = plain and looks_speckled(image, known, damage.noise)
     sigma = float(np.sqrt(damage.noise.variance(np.array(np.mean(damage.noise.levels)))))
     striped = (
@@ -87,10 +95,6 @@ def looks_like_mosaic(plane: Array, known: Bools) -> bool:
 
     # Interlaced video alternates one way only.
     return alternates(True, True) or (alternates(True, False) and alternates(False, True))
-
-
-def is_bilevel(image: Array) -> bool:
-    return all(((each == each.min()) | (each == each.max())).all() for each in (image[..., ::7], image))
 
 
 def lone_dots(plane: Array) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 from snis_cli.arrays import Array, Bools
 from snis_cli.bayer.sites import split_sites
 from snis_cli.damage.clipping import clipped_ends
+from snis_cli.damage.defects import is_bilevel
 from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
 from snis_cli.diagnosis.blur import LevelsAndBlur
@@ -39,6 +40,8 @@ def diagnose(image: Array, known: Bools, index: Index, given: Damage) -> Damage:
     damage = replace(given, channels=channels, grey=grey)
     image, known = image[list(channels)], known[list(channels)]
     values = image[known]
+    if given.despeckle and known.all() and is_bilevel(image):
+        damage = replace(damage, despeckle=False, flipped=True)
     stated, pixels, seen = _counted(given.noise, values), image, known
     if damage.pattern:
         pixels, seen = _sites(image, known, damage)

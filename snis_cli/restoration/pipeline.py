@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from snis_cli.arrays import Area, Array, Bools, Floats, Pixels
+from snis_cli.damage.defects import is_bilevel, unflipped
 from snis_cli.damage.likelihood import Likelihood
 from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
@@ -122,7 +123,9 @@ class Prepared:
             [Layer.of(*each) for each in zip(planes, self.stripes, strict=True)] if self.stripes else planes
         )
         window, operator = Window.read(planes, masks, block.seen), self.damage.operator
-        index = _without(index, self.own_sources)
+        index, stored = _without(index, self.own_sources), window.values
+        if self.damage.flipped and is_bilevel(stored):
+            window = replace(window, values=np.array([list(map(unflipped, each)) for each in stored]))
         with single_threaded_blas():
             observation = observe(window, self.damage, index.patch_sets[0].size, self.backdrop, self.corner)
             estimate = run(self.plan, observation, index, executor)
@@ -145,7 +148,7 @@ class Prepared:
             audit,
             changed=operator.factor > 1
             or any(self.stripes)
-            or not np.array_equal(rounded, window.values, equal_nan=True),
+            or not np.array_equal(rounded, stored, equal_nan=True),
         )
 
         def plane(values: Floats, number: int) -> Floats:

@@ -244,3 +244,14 @@ def test_an_edge_across_the_whole_picture_is_no_stripe():
     clean = ndimage.gaussian_filter(SCENE, 3) / 2 + 100 * (np.arange(128) > 70)
     image = noisy(clean, 6) + noisy(np.zeros(128), 3, seed=5)
     assert rms(restored(image, destripe=True).image, clean) < 2.5
+
+
+@pytest.mark.parametrize("font_size", [14, 26])
+def test_a_speckled_fax_gets_a_hint_and_loses_most_of_its_flips(font_size):
+    paper = text_page(1, (192, 192), font_size=font_size) > 127
+    fax = paper ^ (np.random.default_rng(0).random(paper.shape) < 0.01)
+    assert any("--despeckle" in warning for warning in restored(fax).warnings)
+    result = restored(fax, despeckle=True)
+    assert set(np.unique(result.image)) == {0, 1}
+    assert result.changed
+    assert np.sum(result.image != paper) < (0.4 if font_size > 20 else 0.8) * np.sum(fax != paper)
