@@ -5,7 +5,6 @@ import numpy as np
 from snis_cli.arrays import Array, Bools
 from snis_cli.damage.defects import (
     PADDING_SIDE,
-    dilated,
     equal_to,
     is_bilevel,
     opened,
@@ -20,6 +19,8 @@ from snis_cli.patches import window_sums
 # Padding takes at least this share of the border. Of its value's pixels and of the rest, this share lie in
 # solid areas: the background of print or of few photons is mixed up with its marks.
 BORDER_SHARE, SOLID = 0.05, 0.9
+# At most this share of it may be strewn with other values.
+STRAYS = 0.001
 # In a mosaic, the alternation from pixel to pixel is this many times what other short periods show,
 # and at least this share of the picture's contrast.
 ALTERNATION, LEAST_CONTRAST = 6.0, 0.03
@@ -64,10 +65,13 @@ def find_padding(image: Array, known: Bools) -> float | None:
         return None
     value = float(values[counts.argmax()])
     equal = equal_to(image, value)
-    if not equal.any() or equal.all() or (padded := padded_with(image, value)).sum() < SOLID * equal.sum():
+    if not equal.any() or equal.all() or padded_with(image, value).sum() < SOLID * equal.sum():
         return None
-    # Speckle in few bits leaves lone zeros within the picture too.
-    picture = ~(equal & dilated(opened(equal, 3), 3) & padded)
+    around = window_sums(np.pad(equal, 1, "edge").astype(np.uint8), 3)
+    # Where light fades, lone photons lie among the zeros. Speckle leaves lone zeros in the picture.
+    if np.sum(~equal & (around == 8)) > STRAYS * equal.sum():
+        return None
+    picture = ~equal | (around <= 2)
     return value if opened(picture, 2 * PADDING_SIDE + 1).sum() > SOLID * picture.sum() else None
 
 

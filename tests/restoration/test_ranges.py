@@ -11,6 +11,7 @@ from skimage import data
 from snis_cli import IndexSettings, Noise, RestoreSettings, build_index, restore
 from snis_cli.batch.jobs.textpage import text_page
 from snis_cli.damage.stabilise import Logarithm
+from snis_cli.diagnosis.defects import find_padding
 
 SCENE = data.camera()[90:218, 170:298] * 1.0
 few = settings(max_examples=6, deadline=None, derandomize=True)
@@ -255,3 +256,10 @@ def test_a_speckled_fax_gets_a_hint_and_loses_most_of_its_flips(font_size):
     assert set(np.unique(result.image)) == {0, 1}
     assert result.changed
     assert np.sum(result.image != paper) < (0.4 if font_size > 20 else 0.8) * np.sum(fax != paper)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_dark_side_with_few_photons_is_no_padding(seed):
+    rates = np.interp(np.arange(96), [0, 22, 30, 95], [0.02, 0.15, 7, 7]) * np.ones((96, 1))
+    counts = np.random.default_rng(seed).poisson(rates)
+    assert find_padding(counts[None], np.ones((1, 96, 96), bool)) is None
