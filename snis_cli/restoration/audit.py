@@ -29,6 +29,8 @@ class Audit:
     ink: float = 0.0
     unsure: float = 0.0
     """On a page: the sum of the result's squared contrast, and of its variance."""
+    erased: float = 0.0
+    """And that of the marks that flattening removed."""
     sharpened: float = 0.0
     softened: float = 0.0
     """See `sharpening`."""

@@ -5,9 +5,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from snis_cli.arrays import Area, Array, Floats, Pixels
+from snis_cli.arrays import Area, Array, Bools, Floats, Pixels
 from snis_cli.damage.noise import Noise
 from snis_cli.damage.surface import as_table
+from snis_cli.diagnosis.estimator.estimate import estimate_noise
 from snis_cli.engine.denoiser import NOISE_MAP_STEP
 from snis_cli.patches import local_mean
 from snis_cli.restoration.enlarge import enlarged
@@ -26,6 +27,8 @@ BROWN, BROWNEST = np.array([-3, -1, 4], np.float32) / np.sqrt(np.float32(26)), 0
 COLOURED = (0.05, 0.1)
 # Lenses and JPEG leave a fringe of colour round print, of up to this share of what it absorbs.
 FRINGE = 0.3
+# A mark with this share of the ink's contrast may have been meant.
+LEGIBLE = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +78,15 @@ class Evened:
         mean[outside] = self.nodata or 0
         return mean, deviation
 
+    def erased(self, area: Area, finished: Floats, printed: Bools) -> float:
+        """The squared contrast of the marks that stood out from the grain, and of which nothing is left."""
+        factor = len(finished) // (area[0].stop - area[0].start)
+        seen = local_mean(np.nan_to_num(self.absorbed(area).mean(axis=2), posinf=0, neginf=0), 3)
+        left = 1 - np.atleast_3d(finished)[::factor, ::factor].mean(axis=2) / self.white
+        least = np.maximum(LEGIBLE, 2 * self.page.at(self.page.grain, area) / (1 - self.page.ink))
+        gone = (seen > least) & (local_mean(left, 3) < seen / 4) & printed[::factor, ::factor]
+        return float(factor**2 * np.sum(seen[gone] ** 2))
+
 
 def of_any_channel(mask: Pixels | None) -> Pixels | None:
     """The mask for grey print. One with channels comes only from Python, and is in memory."""
@@ -83,9 +95,14 @@ def of_any_channel(mask: Pixels | None) -> Pixels | None:
     return cast(Array, np.asarray(mask[0 : mask.shape[0], 0 : mask.shape[1]]).any(axis=2))
 
 
-def grain_of(page: Page, white: float) -> Noise:
+def grain_of(evened: Evened, printed: Area) -> Noise:
     """How far the evened print may be from its examples."""
+    page, white, part = evened.page, evened.white, evened[printed][None]
+    # Strong noise is clipped on the paper's light side, which gave the grain.
+    noise = estimate_noise(part, np.isfinite(part) & (part != evened.nodata), Noise("gaussian")).noise
+    shown = (noise.sigma or 0) / white
     sigmas = np.hypot(LEAST_SIGMA, GRAINS * page.grain / (1 - page.ink))
+    sigmas = np.maximum(sigmas, shown * noise.is_independent)
     rows, columns = (np.linspace(0, side - 1, KNOTS).round().astype(int) for side in sigmas.shape)
     sigmas = sigmas[np.ix_(rows, columns)]
     sigma = LEAST_SIGMA * NOISE_MAP_STEP ** round(

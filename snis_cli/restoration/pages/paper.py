@@ -12,6 +12,8 @@ from snis_cli.restoration.pages.glance import FAINT_INK, LARGEST, finite_planes
 
 # Ink is darker than this share of its paper.
 INK = 0.6
+# Or it has this share of the depth of the darkest so many cells; which is so many grains, and at least this.
+FADED, DARKEST, MARK_GRAINS, PALEST_PRINT = 0.6, 0.01, 5, 0.08
 # Paper differs from its own level by about this share at most.
 GRAIN = 0.12
 # A page has at least this share of paper.
@@ -70,7 +72,10 @@ class Page:
         grain = np.sqrt(_mean_where(off.clip(0, 0.5) ** 2, known & (off > 0)))
         shares = (darkest / paper).min(axis=0)
         inked = (shares < FAINT_INK) & ~pictures
-        solid = shares[inked & (shares < INK)]
+        # Faded print is judged against its own darkest marks, if those stand out from the grain.
+        depth = 1 - float(np.quantile(shares[known], DARKEST))
+        faded = 1 - FADED * depth if depth > max(MARK_GRAINS * float(np.median(grain)), PALEST_PRINT) else 0
+        solid = shares[~pictures & (shares < max(INK, faded))]
         ink = max(float(np.quantile(solid, 0.2)), 0) if solid.size else 0.0
         spans = (lightest - darkest)[:, known].astype(np.float64) + floor / 100
         lightness = float(np.sum(((usual - darkest)[:, known] + floor / 200) * spans) / np.sum(spans**2))

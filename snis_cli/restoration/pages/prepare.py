@@ -24,7 +24,7 @@ from snis_cli.restoration.enlarge import enlarged, enlarged_block
 from snis_cli.restoration.pages.fit import print_for
 from snis_cli.restoration.pages.flatten import Evened, grain_of, of_any_channel
 from snis_cli.restoration.pages.glance import looks_like_print
-from snis_cli.restoration.pages.paper import Page
+from snis_cli.restoration.pages.paper import INK, Page
 from snis_cli.restoration.pipeline import Prepared, RestoredBlock
 from snis_cli.restoration.settings import RestoreSettings
 
@@ -35,6 +35,10 @@ UNSURE = 0.04
 INVENTED = (
     "the print is so damaged that letters may have been invented; check names and numbers against the input"
 )
+FADED = "its marks are pale, and were darkened as faded print; if they only show through, drop --flatten"
+ERASED = "--flatten removed many pale marks; if they were pencil or faded ink, drop it"
+# Marks that held this share of the remaining ink's squared contrast.
+MUCH = 0.03
 NO_PAPER = "no paper was found, so --flatten did nothing; it is for dark print on a light page"
 NO_LINES = "it shows no lines of print, but was flattened as a page; if it is a picture, drop --flatten"
 # A page with marks on less than this share has nothing to lose.
@@ -53,7 +57,13 @@ class PreparedPage(Prepared):
     """What the paper becomes, if it is flattened."""
 
     def warnings(self, audit: Audit) -> tuple[str, ...]:
-        return super().warnings(audit) + (INVENTED,) * (audit.unsure > UNSURE * audit.ink)
+        faded, erased = bool(self.white) and self.page.ink > INK, audit.erased > MUCH * audit.ink
+        return (
+            super().warnings(audit)
+            + (FADED,) * faded
+            + (ERASED,) * erased
+            + (INVENTED,) * (audit.unsure > UNSURE * audit.ink)
+        )
 
     def restore_planes(
         self,
@@ -74,10 +84,8 @@ class PreparedPage(Prepared):
         (result,) = super().restore_planes(whole, [seen], [own_mask], index, executor)
         mean, deviation, audit = result.mean, result.deviation, self._with_ink(result, share == 0)
         if evened:
-            (mean, deviation), audit = (
-                evened.finished(block.seen, mean, deviation),
-                replace(audit, changed=True),
-            )
+            mean, deviation = evened.finished(block.seen, mean, deviation)
+            audit = replace(audit, changed=True, erased=evened.erased(block.seen, mean, share == 0))
         if pictures:
             seen = replace(evened, for_print=False) if evened else plane
             (other,) = pictures.restore_planes(whole, [seen], masks, builtin_index(), executor)
@@ -130,7 +138,11 @@ def prepare(
     if page and settings.flatten and (white := page.white(pixels.dtype, stated.peak, lettered)):
         blind, index = replace(stated, peak=None, black=None) == Noise(), _worn(index)
         evened, noise = Evened(pixels, page, white, True, settings.nodata), Noise(peak=white, black=0.0)
-        grain = grain_of(page, white) if blind else replace(stated, peak=white, black=0.0)
+        grain = (
+            grain_of(evened, page.busiest(pixels.shape, TRIED))
+            if blind
+            else replace(stated, peak=white, black=0.0)
+        )
         result = prepared(evened, index, grain, mask=of_any_channel(mask))
         result = result if lettered or page.inked.mean() < BLANK else _warned(result, NO_LINES)
         pixels = replace(evened, for_print=False)

@@ -1,0 +1,28 @@
+"""--flatten never takes a page's only print for a stain."""
+
+import numpy as np
+import pytest
+from pictures import noisy
+
+from snis_cli import RestoreSettings, restore
+from snis_cli.batch.jobs.textpage import text_page
+
+INK = 1 - text_page(3, (128, 128), font_size=20) / 255
+
+
+def flattened(page):
+    return restore(noisy(page, 3).round().astype(np.uint8), settings=RestoreSettings(flatten=True), jobs=1)
+
+
+@pytest.mark.parametrize("contrast", [35, 80])
+def test_faded_print_is_darkened_with_a_warning(contrast):
+    result = flattened(235 - contrast * INK)
+    assert result.image[INK > 0.9].mean() < 70
+    assert result.image[INK == 0].mean() > 248
+    assert any("faded print" in warning for warning in result.warnings)
+
+
+def test_pale_lines_that_go_beside_black_ones_draw_a_warning():
+    result = flattened(235 - np.where(np.arange(128)[:, None] < 40, 215, 48) * INK)
+    assert any("removed many pale marks" in warning for warning in result.warnings)
+    assert not flattened(235 - 215 * INK).warnings
