@@ -28,7 +28,7 @@ COLOURED = (0.05, 0.1)
 # Lenses and JPEG leave a fringe of colour round print, of up to this share of what it absorbs.
 FRINGE = 0.3
 # A mark with this share of the ink's contrast may have been meant.
-LEGIBLE = 0.15
+LEGIBLE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,12 +79,12 @@ class Evened:
         return mean, deviation
 
     def erased(self, area: Area, finished: Floats, printed: Bools) -> float:
-        """The squared contrast of the marks that stood out from the grain, and of which nothing is left."""
+        """The squared contrast of the marks that stood out from the grain, and of which little is left."""
         factor = len(finished) // (area[0].stop - area[0].start)
         seen = local_mean(np.nan_to_num(self.absorbed(area).mean(axis=2), posinf=0, neginf=0), 3)
         left = 1 - np.atleast_3d(finished)[::factor, ::factor].mean(axis=2) / self.white
         least = np.maximum(LEGIBLE, 2 * self.page.at(self.page.grain, area) / (1 - self.page.ink))
-        gone = (seen > least) & (local_mean(left, 3) < seen / 4) & printed[::factor, ::factor]
+        gone = (seen > least) & (local_mean(left, 3) < seen / 2) & printed[::factor, ::factor]
         return float(factor**2 * np.sum(seen[gone] ** 2))
 
 

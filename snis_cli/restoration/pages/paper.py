@@ -13,7 +13,7 @@ from snis_cli.restoration.pages.glance import FAINT_INK, LARGEST, finite_planes
 # Ink is darker than this share of its paper.
 INK = 0.6
 # Or it has this share of the depth of the darkest so many cells; which is so many grains, and at least this.
-FADED, DARKEST, MARK_GRAINS, PALEST_PRINT = 0.6, 0.01, 5, 0.08
+FADED, DARKEST, MARK_GRAINS, PALEST_PRINT = 0.6, 0.01, 3.5, 0.08
 # Paper differs from its own level by about this share at most.
 GRAIN = 0.12
 # A page has at least this share of paper.

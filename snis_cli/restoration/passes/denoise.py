@@ -26,7 +26,7 @@ LOST_DETAIL = 0.2
 # detail, colour loses this times `g^2` of the noise's variance.
 LOST_COLOUR = 0.3
 # Kernels so wide that many examples share the weight of any patch.
-DETAIL = Smoothing(width=0.5)
+DETAIL = Smoothing(width=0.5, negligible=0.15)
 
 
 def denoise(step: Denoise, before: Estimate, context: Context) -> Estimate:

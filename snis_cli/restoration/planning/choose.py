@@ -73,7 +73,7 @@ def _guided_plan(request: Request, index: Index) -> Plan:
         return request.plan(examples, _inpainting(request, examples.of(index), error, "missing"))
 
     noisy = gaussianised(sample, sample.filled, request.strength, request.colour_strength)
-    fit = fit_to_noisy(NoisyPlane.of(noisy), index, search, examples)
+    fit = fit_to_noisy(NoisyPlane.of(noisy), index, request.unmatched_search, examples)
     index = fit.examples.of(index)
     patch_sets = sample.patch_sets_within(index)
     # Where pixels are missing all over, inpainting weighs redundant examples everywhere, and leaves no noise.
@@ -91,8 +91,9 @@ def _guided_plan(request: Request, index: Index) -> Plan:
         )
     if (sample.noise.counts_photons or sample.noise.looks) and not fit.well_matched:
         passes += _flux(request)
-    weighs_examples = fit.well_matched or patch_sets[0].redundant or request.missing or sample.own_likelihood
-    return request.plan(fit.examples, passes, search if weighs_examples else request.effort.pilot_search)
+    if not (fit.well_matched or request.missing or sample.own_likelihood):
+        search = request.unmatched_search if patch_sets[0].redundant else request.effort.pilot_search
+    return request.plan(fit.examples, passes, search)
 
 
 def _layouts(

@@ -67,6 +67,8 @@ class Effort:
     deconvolution_steps: int
     detail_gains: tuple[float, ...] = ()
     """See `Denoise`; for examples that are redundant, but not well matched."""
+    detail_search: Search | None = None
+    """For those, and for trials, in place of `search`."""
 
 
 # Budgets, which trade time for quality. A pilot needs only a cheaper search.
@@ -86,6 +88,7 @@ EFFORTS = {
         fill_rounds=4,
         deconvolution_steps=10,
         detail_gains=(1.8, 1.1),
+        detail_search=Search(clusters=4, gap=7, examples=2048, rank=24),
     ),
 }
 SCHEDULES_PATH = Path(__file__).with_name("schedules.json")
@@ -119,6 +122,12 @@ class Request:
     @property
     def search(self) -> Search:
         return replace(self.effort.search, examples=self.settings.samples or self.effort.search.examples)
+
+    @property
+    def unmatched_search(self) -> Search:
+        """For examples that are not known to be well matched."""
+        search = self.effort.detail_search or self.effort.search
+        return replace(search, examples=self.settings.samples or search.examples)
 
     @property
     def strengths(self) -> tuple[float, float]:
