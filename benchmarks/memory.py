@@ -16,7 +16,7 @@ from benchmarks.commands import GAUSSIAN, SIGMA, Cost, restore, run, with_gaussi
 from benchmarks.sets import QUICK_INDEX, Sets, Table, print_tables
 from snis_cli.damage.operator import Operator
 from snis_cli.imagefile import open_image
-from snis_cli.restoration.survey import survey_of
+from snis_cli.restoration.planning.survey import survey_of
 
 SIDES, QUICK_SIDES, TILE = (4096, 16384), (256, 512), 256
 # A plane repeats so many tiles, since drawing each would take longer than the commands do.

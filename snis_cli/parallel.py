@@ -18,8 +18,6 @@ from snis_cli.errors import SettingsError
 from snis_cli.native.library import runnable
 from snis_cli.quotas import usable_cores
 
-__all__ = ["checked_jobs", "ordered_map", "single_threaded_blas", "usable_cores"]
-
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 

@@ -93,4 +93,4 @@ class ClusterSearch:
 
 def cluster_search(prior: Prior, variance: float, search: Search) -> ClusterSearch:
     """One that may have been prepared already."""
-    return shelf_for((prior, variance, search)).kept(0, lambda: ClusterSearch(prior, variance, search))
+    return shelf_for((prior, search), variance).kept(0, lambda: ClusterSearch(prior, variance, search))

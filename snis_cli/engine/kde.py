@@ -65,7 +65,7 @@ class KernelDensity:
 
     def __call__(self, degraded: Floats, noise: float) -> Posterior:
         """`noise` is a variance."""
-        shelf = shelf_for((self._prior, self._search.examples, self._smoothing, noise))
+        shelf = shelf_for((self._prior, self._search.examples, self._smoothing), noise)
 
         def prepared(number: int) -> _Gaussian | _SmoothedExamples:
             return shelf.kept(number, lambda: self._cluster(number, noise))

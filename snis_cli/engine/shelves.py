@@ -6,7 +6,7 @@ from operator import attrgetter
 from typing import Any, Protocol, TypeVar
 
 # Of all shelves together; and of those that neither this image nor the last had a use for.
-ROOM, STALE_ROOM = 120_000_000, 20_000_000
+ROOM, STALE_ROOM = 150_000_000, 20_000_000
 # A shelf's key keeps a prior alive.
 EMPTY = 1_000_000
 
@@ -21,9 +21,9 @@ Item = TypeVar("Item", bound=Sized)
 class Shelf:
     """What was prepared for one prior under one noise."""
 
-    def __init__(self) -> None:
+    def __init__(self, family: Hashable) -> None:
         self._items: dict[int, Any] = {}
-        self.bytes, self.age = EMPTY, 0
+        self.family, self.bytes, self.age = family, EMPTY, 0
 
     def kept(self, number: int, prepare: Callable[[], Item]) -> Item:
         """Other shelves make room for it. If that is not enough, it is prepared anew each time."""
@@ -31,13 +31,18 @@ class Shelf:
         if item is None:
             item = prepare()
             with _lock:
-                room = ROOM - self.bytes - item.bytes
-                if sum(map(_BYTES, _shelves.values())) + item.bytes > ROOM and room >= 0:
-                    _drop(lambda shelf: shelf is not self, room)
-                if room >= 0:
-                    self._items[number] = item
-                    self.bytes += item.bytes
+                if sum(map(_BYTES, _shelves.values())) + item.bytes > ROOM:
+                    room = ROOM - item.bytes - sum(map(_BYTES, filter(self._alternates, _shelves.values())))
+                    if room < 0:
+                        return item
+                    _drop(lambda shelf: not self._alternates(shelf), room)
+                self._items[number] = item
+                self.bytes += item.bytes
         return item
+
+    def _alternates(self, other: "Shelf") -> bool:
+        """Each tile goes through all the noises of a noise-level map, which would drive each other out."""
+        return other.age == 0 and other.family == self.family
 
 
 _shelves: dict[Hashable, Shelf] = {}  # The least recently used first.
@@ -45,9 +50,10 @@ _lock = threading.Lock()
 _BYTES = attrgetter("bytes")
 
 
-def shelf_for(key: Hashable) -> Shelf:
+def shelf_for(family: Hashable, noise: float) -> Shelf:
+    key = family, noise
     with _lock:
-        shelf = _shelves[key] = _shelves.pop(key) if key in _shelves else Shelf()
+        shelf = _shelves[key] = _shelves.pop(key) if key in _shelves else Shelf(family)
         shelf.age = 0
         return shelf
 

@@ -32,8 +32,8 @@ from snis_cli.restoration.passes.run import run
 from snis_cli.restoration.plan import Deconvolve, Plan
 from snis_cli.restoration.planning.choose import choose
 from snis_cli.restoration.planning.presets import Request
+from snis_cli.restoration.planning.survey import sample_of, survey_of
 from snis_cli.restoration.settings import RestoreSettings
-from snis_cli.restoration.survey import sample_of, survey_of
 
 # Under this confidence, the noise's sigma is more likely to be off by a quarter than not.
 UNSURE = 0.5

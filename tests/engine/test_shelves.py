@@ -11,10 +11,10 @@ def small_room(monkeypatch):
         monkeypatch.setattr(shelves, name, value)
 
 
-def newly_prepared(key, count):
+def newly_prepared(key, count, noise=1.0):
     made = []
     for number in range(count):
-        shelves.shelf_for(key).kept(number, lambda: made.append(0) or SimpleNamespace(bytes=10))
+        shelves.shelf_for(key, noise).kept(number, lambda: made.append(0) or SimpleNamespace(bytes=10))
     return len(made)
 
 
@@ -24,6 +24,10 @@ def test_what_does_not_fit_is_prepared_anew_and_the_rest_is_kept():
 
 def test_the_least_recently_used_shelf_makes_room():
     assert [newly_prepared(key, 4) for key in "abacab"] == [4, 4, 0, 4, 0, 4]
+
+
+def test_the_noises_of_one_map_do_not_drive_each_other_out():
+    assert [newly_prepared("a", 4, noise) for noise in (1, 2, 3) * 2] == [4, 4, 4, 0, 0, 2]
 
 
 def test_little_stays_of_noises_that_the_last_images_did_not_have():

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from snis_cli import Noise, RestoreSettings, restore
 from snis_cli.restoration import blocks
-from snis_cli.restoration.survey import sample_of, survey_of
+from snis_cli.restoration.planning.survey import sample_of, survey_of
 
 FAST = RestoreSettings(effort="fast")
 

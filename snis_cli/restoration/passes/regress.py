@@ -8,7 +8,7 @@ import numpy as np
 from snis_cli.arrays import Floats
 from snis_cli.damage.colour import from_opponent, to_opponent
 from snis_cli.damage.spectrum import Spectrum
-from snis_cli.engine.denoiser import following_noise_map
+from snis_cli.engine.denoiser import NOISE_MAP_STEP, following_noise_map
 from snis_cli.engine.kde import KernelDensity, Smoothing
 from snis_cli.engine.posterior import Posterior
 from snis_cli.engine.smooth import smooth_prior
@@ -111,6 +111,9 @@ class _Lookup:
         sigma = SIGMA_STEP ** round(math.log(math.hypot(sigma, step.least_sigma), SIGMA_STEP))
         noise_map = None if self.noisy.noise_map is None else enlarged(self.noisy.noise_map, factor)
         top, left = self.noisy.origin
+        if step.learnt and noise_map is not None:
+            # Pairs are slow to prepare, and their own grain blunts the noise: every other step is enough.
+            noise_map = NOISE_MAP_STEP ** (2 * np.rint(np.log(noise_map) / np.log(NOISE_MAP_STEP) / 2))
         estimate = assemble(
             following_noise_map(posterior, sigma),
             Planes(enlarged(plane, factor), noise_map=noise_map, origin=(top * factor, left * factor)),

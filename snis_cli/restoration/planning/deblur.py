@@ -48,7 +48,7 @@ PAIR_WIDTH, PAIR_SIGMA = 0.4, 0.02
 # And this sigma, if they are JPEGs of other fonts.
 JPEG_SIGMA = 0.05
 # Wear varies so much that these shares of the usual examples and patches restore it as well.
-WORN_EXAMPLES, WORN_OVERLAP = 0.25, 0.4
+WORN_EXAMPLES, WORN_OVERLAP = 0.25, 0.28
 
 # The first sigma of deconvolution as a share of white, its last as a multiple of the noise's, and the least
 # that it ends on. Well-matched examples bear more noise.

@@ -16,8 +16,8 @@ from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
 from snis_cli.errors import SettingsError
 from snis_cli.restoration.pipeline import Prepared
+from snis_cli.restoration.planning.survey import sample_of
 from snis_cli.restoration.stacks.similarity import Look
-from snis_cli.restoration.survey import sample_of
 
 # Time, depth, unnamed, channel and pages.
 AXES = "TZQCP"
