@@ -6,7 +6,7 @@ from operator import attrgetter
 from typing import Any, Protocol, TypeVar
 
 # Of all shelves together; and of those that neither this image nor the last had a use for.
-ROOM, STALE_ROOM = 150_000_000, 20_000_000
+ROOM, STALE_ROOM = 120_000_000, 20_000_000
 # A shelf's key keeps a prior alive.
 EMPTY = 1_000_000
 
