@@ -100,21 +100,26 @@ def _degraded(index: Index, operator: Operator, size: int, limit: int | None) ->
     patch_set = min(index.patch_sets, key=lambda patch_set: abs(patch_set.size - side))
     atlas, whole = degraded_atlas(index, operator), _whole_patches(index, side)
     shift = (patch_set.size - side) // 2 * (atlas.codes.shape[1] + 1)
-    members, summaries, kept = [], [], []
-    for cluster, share in enumerate(patch_set.clusters.shares):
-        corners, weights = patch_set.members(cluster, limit)
-        corners = corners.astype(np.intp) + shift
-        inside = whole.take(corners, mode="clip") & (corners >= 0)
-        if inside.any():
-            corners, weights = corners[inside], weights[inside]
-            shares = sample_shares(weights, FITTED)
-            summaries.append(moments(float(share), atlas.patches(corners[:FITTED], size), shares))
-            members.append((corners, weights))
-            kept.append(cluster)
+    members, clusters, branches, kept = [], [], [], []
+    # A branch at a time, since the covariances of all would be the largest thing in memory.
+    for start, stop in pairwise(patch_set.branch_starts):
+        summaries = []
+        for cluster in range(start, stop):
+            corners, weights = patch_set.members(cluster, limit)
+            corners = corners.astype(np.intp) + shift
+            inside = whole.take(corners, mode="clip") & (corners >= 0)
+            if inside.any():
+                corners, weights, share = corners[inside], weights[inside], patch_set.clusters.shares[cluster]
+                shares = sample_shares(weights, FITTED)
+                summaries.append(moments(float(share), atlas.patches(corners[:FITTED], size), shares))
+                members.append((corners, weights))
+                kept.append(cluster)
+        if summaries:
+            clusters.append(diagonalised(summaries))
+            branches.append(pooled(summaries))
     if not kept:
         return None
     branch_starts = np.unique(np.searchsorted(kept, patch_set.branch_starts))
-    branches = [pooled(summaries[start:stop]) for start, stop in pairwise(branch_starts)]
     corners, weights = map(np.concatenate, zip(*members, strict=True))
     return PatchSet(
         atlas,
@@ -122,7 +127,7 @@ def _degraded(index: Index, operator: Operator, size: int, limit: int | None) ->
         corners,
         weights,
         np.cumsum([0, *(len(each) for each, _ in members)]),
-        joined([diagonalised(summaries)]),
+        joined(clusters),
         branch_starts,
         joined([diagonalised(branches)]),
         patch_set.novelty[kept],
