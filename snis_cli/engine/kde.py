@@ -283,7 +283,8 @@ class _Pairs(_SmoothedExamples):
         centres *= math.sqrt(1 - width)
         self._table = np.column_stack([np.log(shares) - 0.5 * (centres**2 @ self._precisions), centres])
         self._targets = moment_values(targets * np.float32(math.sqrt(1 - width)))
-        self.bytes = self._table.nbytes + self._targets.nbytes + 2 * gaussian.bytes
+        # Their many temporary arrays leave holes in the heap, half as large again as what is kept.
+        self.bytes = 3 * (self._table.nbytes + self._targets.nbytes + 2 * gaussian.bytes) // 2
 
     def _weigh(self, queries: Floats) -> tuple[Floats, Floats, Floats]:
         log_total, moments = weigh(queries, self._table, self._targets)
