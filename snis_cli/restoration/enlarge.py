@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from snis_cli.arrays import Area, Array
-from snis_cli.damage.operator import Operator
+from snis_cli.arrays import Area, Array, Floats
+from snis_cli.damage.operator import Operator, surround
 from snis_cli.patches import local_mean
 from snis_cli.restoration.assemble import Estimate
 from snis_cli.restoration.blocks import ALIGNMENT, MARGIN, Block, Window, blocks_of
@@ -14,6 +14,8 @@ from snis_cli.restoration.observation import Observation
 # Deblurring fills small gaps well, but not holes. So the picture's variance is added in proportion to this
 # power of the missing share, within a square of so many pixels a side.
 HOLE_POWER, HOLE = 4, 5
+# Of Lanczos's kernel, on each side.
+LOBES = 3
 
 
 def blocks_under(operator: Operator, shape: tuple[int, ...], reach: int = 0) -> list[Block]:
@@ -32,6 +34,19 @@ def blocks_under(operator: Operator, shape: tuple[int, ...], reach: int = 0) -> 
 def enlarged(planes: Array, factor: int) -> Array:
     """Each pixel of the last two axes as a block."""
     return planes if factor == 1 else planes.repeat(factor, axis=-2).repeat(factor, axis=-1)
+
+
+def interpolated(planes: Floats, factor: int) -> Floats:
+    """The last two axes enlarged by Lanczos's kernel."""
+    if factor == 1:
+        return planes
+    offsets = np.subtract.outer(np.arange(-LOBES, LOBES + 1), (np.arange(factor) + 0.5) / factor - 0.5)
+    weights = np.sinc(offsets) * np.sinc(offsets / LOBES) * (np.abs(offsets) < LOBES)
+    weights, planes = (weights / weights.sum(axis=0)).astype(planes.dtype), surround(planes, LOBES)
+    for _ in range(2):
+        phases = np.lib.stride_tricks.sliding_window_view(planes, len(weights), axis=-1) @ weights
+        planes = phases.reshape(*planes.shape[:-1], -1).swapaxes(-1, -2)
+    return np.ascontiguousarray(planes)
 
 
 def with_hole_variance(scene: Estimate, observation: Observation) -> Estimate:

@@ -9,7 +9,7 @@ from snis_cli.damage.noise import Noise
 from snis_cli.damage.operator import Operator, surround
 from snis_cli.patches import local_mean
 from snis_cli.restoration.assemble import Estimate
-from snis_cli.restoration.enlarge import enlarged, with_hole_variance
+from snis_cli.restoration.enlarge import interpolated, with_hole_variance
 from snis_cli.restoration.observation import Observation
 from snis_cli.restoration.passes.context import Context
 from snis_cli.restoration.passes.data_step import DataStep
@@ -22,20 +22,25 @@ NEIGHBOURHOOD, LEAST_SHARE = 5, 0.1
 # What is lost is reckoned for a scene whose power falls as the square of the frequency, above the lowest one,
 # and whose root-mean-square gradient is this share of white.
 LOWEST_FREQUENCY, GRADIENT = 1 / 64, 0.08
-# The factor on that scene's lost detail after a blur, and after sampling, which also misplaces sharp edges.
-LOST_TO_BLUR, LOST_TO_SAMPLING = 0.42, 1.05
-# Faint texture is lost more fully than edges are, so the loss grows as this power of the squared gradient.
-CONTRAST_POWER = 0.8
-# The grain of a picture, as a share of white; and what counts of the last denoiser's variance, whose sigma
-# is above the noise's.
-GRAIN, DENOISER_SHARE = 0.013, 0.85
+# The weights of an edge's squared gradient: after a blur, and after sampling, which also misplaces it. And
+# that of a texture's, which hides far more.
+BLURRED_EDGE, SAMPLED_EDGE, TEXTURE = 0.1, 0.38, 4.4
+# Faint detail is lost more fully than strong, so the loss grows as this power of the squared gradient.
+CONTRAST_POWER = 0.73
+# Pixels a side of the structure tensor, and of the area over which a texture is taken to go on.
+TENSOR_SIDE, TEXTURE_SIDE = 7, 21
+# No place has less texture than this gradient, as a share of white.
+FLAT = 8e-4
+# What counts of the last denoiser's variance, whose sigma is above the noise's.
+DENOISER_SHARE = 0.85
 
 
 def deconvolve(step: Deconvolve, before: Estimate, context: Context) -> Estimate:
     observation = context.observation
     operator, (channels, planes) = observation.operator, observation.values.shape[:2]
     fits = {at: _data_step(step, observation, *at) for at in np.ndindex(channels, planes)}
-    scene, reach = surround(enlarged(before.mean, operator.factor), operator.reach), operator.reach
+    # The data cannot gainsay a start of blocks, and the denoiser would keep their steps as edges.
+    scene, reach = surround(interpolated(before.mean, operator.factor), operator.reach), operator.reach
     for sigma in step.sigmas:
         for at, fit in fits.items():
             scene[at] = fit(scene[at], sigma**2 * step.guess_variance)
@@ -66,17 +71,30 @@ def _variance(estimate: Estimate, operator: Operator, noise: float) -> Floats:
 
     No denoiser sees that detail. It follows the detail that the result has nearby.
     """
-    lost, detail = _losses(operator, noise)
     padded = surround(estimate.mean, 1)
     down, across = np.diff(padded[..., 1:-1], axis=-2) ** 2, np.diff(padded[..., 1:-1, :], axis=-1) ** 2
     squares = (down[..., 1:, :] + down[..., :-1, :] + across[..., 1:] + across[..., :-1]) / 2
-    contrast = np.maximum(local_mean(squares, NEIGHBOURHOOD) / GRADIENT**2, 0) ** CONTRAST_POWER
-    detail *= GRADIENT**2 * (LOST_TO_BLUR if operator.factor == 1 else LOST_TO_SAMPLING)
-    return np.asarray(DENOISER_SHARE * estimate.variance + lost * GRAIN**2 + detail * contrast, np.float32)
+    edge = BLURRED_EDGE if operator.factor == 1 else SAMPLED_EDGE
+    squares = edge * local_mean(squares, NEIGHBOURHOOD) + TEXTURE * _texture(padded.mean(axis=0))
+    contrast = np.maximum(squares / GRADIENT**2, 0) ** CONTRAST_POWER
+    lost = _lost_detail(operator, noise) * GRADIENT**2
+    return np.asarray(DENOISER_SHARE * estimate.variance + lost * contrast, np.float32)
 
 
-def _losses(operator: Operator, noise: float) -> tuple[float, float]:
-    """The share of frequencies that a Wiener filter loses, and its error over its squared gradient."""
+def _texture(padded: Floats) -> Floats:
+    """The structure tensor's smaller eigenvalue: the squared gradient in the calmest direction.
+
+    It is none at a straight edge. Its geometric mean is taken, so that a corner counts for little.
+    """
+    down = (padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]) / 2
+    across = (padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2]) / 2
+    yy, xx, xy = (local_mean(each, TENSOR_SIDE) for each in (down**2, across**2, down * across))
+    least = np.maximum((yy + xx) / 2 - np.hypot((yy - xx) / 2, xy), 0)
+    return np.asarray(np.exp(local_mean(np.log(least + FLAT**2), TEXTURE_SIDE)))
+
+
+def _lost_detail(operator: Operator, noise: float) -> float:
+    """The error of a Wiener filter, over the squared gradient of its result."""
     factor = operator.factor
     side = factor * -(-max(64, 2 * len(operator.footprint)) // factor)
     frequencies = np.fft.fftfreq(side)
@@ -86,4 +104,4 @@ def _losses(operator: Operator, noise: float) -> tuple[float, float]:
     shown = np.abs(np.fft.fft2(operator.footprint, (side, side))) ** 2 * power
     aliased = np.tile(shown.reshape(factor, -1, factor, side // factor).sum(axis=(0, 2)), (factor, factor))
     wiener = shown / (aliased + noise * factor**2)
-    return float(1 - wiener.mean()), float(np.sum(power * (1 - wiener)) / np.sum(power * slopes * wiener))
+    return float(np.sum(power * (1 - wiener)) / np.sum(power * slopes * wiener))

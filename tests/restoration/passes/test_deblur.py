@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from pictures import COLOUR, PAGE, PHOTO, holes, noisy, rms, text_index
 from scipy import ndimage
+from skimage import data
 
 from snis_cli import IndexSettings, Noise, RestoreSettings, SettingsError, build_index, open_index, restore
 from snis_cli.batch.jobs.textpage import text_page
@@ -58,6 +59,15 @@ def test_a_wide_lopsided_kernel_is_undone_up_to_a_border_that_the_scene_crosses(
     result = restored(image, noise=Noise(sigma=2, peak=255), psf=SMEAR).image
     assert rms(result, truth) < 0.4 * rms(image, truth)
     assert rms(result[:4], truth[:4]) < 0.7 * rms(image[:4], truth[:4])
+
+
+@pytest.mark.parametrize(("factor", "sigma"), [(2, 0.5), (3, 4), (4, 0.5)])
+def test_a_photograph_is_enlarged_better_than_by_a_cubic_spline(factor, sigma):
+    truth = data.astronaut()[60:156, 170:266]
+    image = noisy(softened(truth, 0, factor), sigma)
+    spline = ndimage.zoom(image, (factor, factor, 1), mode="reflect", grid_mode=True)
+    result = restored(image, noise=Noise(sigma=sigma, peak=255), upscale=factor)
+    assert rms(result.image, truth) < 0.95 * rms(spline, truth)
 
 
 def test_blocks_and_jobs_leave_no_seams(monkeypatch):

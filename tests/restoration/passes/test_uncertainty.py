@@ -33,3 +33,9 @@ def test_an_upscaled_picture_is_least_certain_where_it_errs():
     result = restored(GREY, 2, 0, 3)
     errors = np.abs(result.image - GREY)
     assert result.uncertainty[errors > 15].mean() > 3 * np.median(result.uncertainty[errors < 2])
+
+
+def test_the_interval_covers_a_faint_texture_that_a_blur_erased():
+    gravel = 100 + 0.4 * data.gravel()[:288:3, :288:3]
+    result = restored(gravel, 2, 2.5)
+    assert 0.88 <= np.mean(np.abs(result.image - gravel) <= 1.96 * result.uncertainty) <= 0.99
