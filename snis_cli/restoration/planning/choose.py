@@ -37,8 +37,8 @@ FEWEST_PHOTONS, FAMILIAR = 3, 0.3
 REDUNDANT_SHARE = 0.5
 # Under this many photons a pixel, a prior would dim the picture. Cells of so many photons set that right.
 DIM_PHOTONS, CELL_PHOTONS = 1.0, 2000
-# The least side of such a cell, and the most that neighbouring blocks can both see.
-SIDES = (24, 160)
+# The side of such a cell under speckle, and the most that neighbouring blocks can both see.
+SPECKLE_SIDE, WIDEST_SIDE = 24, 160
 # Lone photons are far from Gaussian, so pixels are binned up to so many photons, by at most so many halvings.
 BINNED_PHOTONS, MOST_BINNING = 0.5, 4
 # Channels show different things if their differences hold this share of the brightness's detail.
@@ -192,12 +192,12 @@ def _binning(request: Request) -> int:
 def _flux(request: Request) -> list[Pass]:
     sample, noise = request.sample, request.sample.noise
     if noise.looks:
-        return [KeepFlux(max(math.ceil(math.sqrt(CELL_PHOTONS / noise.looks)), SIDES[0]))]
+        return [KeepFlux(SPECKLE_SIDE)]
     photons = float(noise.counts(np.array(sample.values.mean(where=sample.known), np.float64)))
     if not 0 < photons < DIM_PHOTONS:
         return []
     side = math.ceil(math.sqrt(CELL_PHOTONS / photons))
-    return [KeepFlux(side if request.one_block else min(side, SIDES[1]))]
+    return [KeepFlux(side if request.one_block else min(side, WIDEST_SIDE))]
 
 
 def _paper_plan(request: Request, index: Index) -> Plan:
