@@ -99,6 +99,43 @@ def test_speckle_is_found_and_keeps_means_and_reflectors(looks):
     np.testing.assert_array_equal(restored(image, result.noise).image, result.image)
 
 
+def coarse_speckle(shape, looks, grain):
+    """The intensity of complex waves whose correlation is `grain` pixels wide at half its height."""
+    waves = np.random.default_rng(0).normal(size=(2 * looks, *shape))
+    intensity = np.mean(ndimage.gaussian_filter(waves, (0, grain / 2.355, grain / 2.355)) ** 2, axis=0)
+    return intensity / intensity.mean()
+
+
+@pytest.mark.parametrize("grain", [0, 2])
+def test_a_dark_area_beside_a_bright_one_keeps_its_mean_at_one_look(grain):
+    land = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=(160, 160)), 4) > 0.05
+    image = np.where(land, 0.4, 0.02) * coarse_speckle(land.shape, 1, grain)
+    result, sea = restored(image).image, ndimage.binary_erosion(~land, iterations=3, border_value=1)
+    assert result[sea].mean() == pytest.approx(image[sea].mean(), rel=0.02)
+    assert result.mean() == pytest.approx(image.mean(), rel=0.005)
+
+
+@pytest.mark.parametrize(
+    ("looks", "grain", "power", "sample_type"),
+    [(1, 3, 1, "f4"), (1, 2, 0.5, "u1"), (4, 3, 1, "u2"), (4, 0, 0.5, "u1"), (16, 2, 1, "f4")],
+)
+def test_coarse_speckle_and_amplitudes_are_found(looks, grain, power, sample_type):
+    speckle = coarse_speckle(SCENE.shape, looks, grain) ** power
+    clean = (20 + ndimage.gaussian_filter(SCENE, 1)) ** (2 * power) * speckle.mean()
+    clean *= (80 if sample_type == "u1" else 5000) / clean.max()
+    image = (clean * speckle / speckle.mean()).round().astype(sample_type)
+    result = restored(image)
+    assert result.noise.looks == pytest.approx(speckle.mean() ** 2 / speckle.var(), rel=0.25)
+    assert rms(result.image, clean) < 0.55 * rms(image, clean)
+
+
+def test_textures_and_coarse_photons_are_no_speckle():
+    shaded = (each[:160, :160] * np.linspace(0.15, 1, 160) for each in (data.grass(), data.gravel()))
+    photons = ndimage.gaussian_filter(np.random.default_rng(0).poisson(SCENE / 30 + 0.2) * 1.0, 0.9)
+    for image in (*shaded, photons):
+        assert restored(image).noise.looks is None
+
+
 def test_a_lamp_and_fireflies_cost_the_rest_of_a_render_nothing():
     clean = 0.8 * (SCENE / 255) ** 2.2 + 0.01
     image = Noise(looks=16).simulate(clean, np.random.default_rng(0))

@@ -13,7 +13,7 @@ from snis_cli.damage.surface import as_table, at_places
 from snis_cli.diagnosis.estimator.network import TRAITS, shipped_network
 from snis_cli.diagnosis.estimator.reading import Reading, read
 from snis_cli.diagnosis.estimator.regression import level_function, level_map
-from snis_cli.diagnosis.estimator.speckle import looks_of, may_multiply, multiplies, roots_of
+from snis_cli.diagnosis.estimator.speckle import Speckle, find_speckle, read_speckle
 
 # In steps between values. Rounding alone leaves a sigma of 0.29.
 ROUNDING = 0.45
@@ -22,6 +22,8 @@ FLAT = 0.4
 # Whole photons are preferred to a fit whose log variances are this much nearer to the reading, on average;
 # and more so where they are few, or the network is unsure.
 LATTICE_CREDIT = 0.05
+# The network's inflation is a camera's. Speckle needs only a little white, for the dark cusps between grains.
+SPECKLE_INFLATION = ((1.0, 0.01),)
 
 
 def estimate_noise(image: Array, known: Bools, given: Noise, plain: bool = False) -> NoiseEstimate:
@@ -30,20 +32,22 @@ def estimate_noise(image: Array, known: Bools, given: Noise, plain: bool = False
     A `plain` noise is that of a raw frame: white and stationary, from photons and readout.
     """
     kind, offset = given.implied_kind, given.offset or 0.0
-    reading = roots_of(image, known, offset) if kind == "speckle" else read(image, known)
-    if reading is None:
+    if kind == "speckle" and (speckle := read_speckle(image, known, offset)):
+        return _speckle(speckle, given)
+    if kind == "speckle" or (reading := read(image, known)) is None:
         return NoiseEstimate(_least(given), why_none="it is too small or plain to show a noise; try --sigma")
-    if kind == "speckle":
-        return _speckle(reading, given)
     if plain:
         reading = replace(reading, traits=(reading.traits | set(TRAITS[1:])) - {"level_independent"})
     noise = fitted_model(reading, given)
-    if counted := _whole_photons(reading, given, noise, image.dtype):
+    counted = _whole_photons(reading, given, noise, image.dtype)
+    if (
+        kind == "auto"
+        and not plain
+        and (speckle := find_speckle(image, known, offset, reading, bool(counted)))
+    ):
+        return _speckle(speckle, given)
+    if counted:
         return NoiseEstimate(counted, 1.0, counted=True)
-    if kind == "auto" and not plain and may_multiply(reading, offset):
-        roots = roots_of(image, known, offset)
-        if roots and multiplies(roots):
-            return _speckle(roots, given)
     sigma = math.sqrt(np.mean(reading.variances @ reading.weights))
     if sigma < ROUNDING * reading.step or ("present" not in reading.traits and given.implied_kind == "auto"):
         noise = _least(given)
@@ -75,10 +79,11 @@ def fitted_model(reading: Reading, given: Noise) -> Noise:
     return replace(given, kind="gaussian", sigma=math.sqrt(variance), curve=curve)
 
 
-def _speckle(roots: Reading, given: Noise) -> NoiseEstimate:
+def _speckle(speckle: Speckle, given: Noise) -> NoiseEstimate:
     if (given.correlation_x, given.correlation_y, given.spectrum) == (None,) * 3:
-        given = _with_spectrum(roots, given)
-    return NoiseEstimate(replace(given, kind="speckle", looks=looks_of(roots)), roots.confidence)
+        shaped = _with_spectrum(speckle.roots, given)
+        given = replace(shaped, inflation=given.inflation or (shaped.inflation and SPECKLE_INFLATION))
+    return NoiseEstimate(replace(given, kind="speckle", looks=speckle.looks), speckle.confidence)
 
 
 def _with_spectrum(reading: Reading, given: Noise) -> Noise:

@@ -2,16 +2,19 @@
 
 Gaussian noise, photons and speckle are Tweedie laws: the variance goes as the level to the power 0, 1 or 2,
 and the skewness is that power times the coefficient of variation. Speckle's cube root is nearly Gaussian
-(Wilson and Hilferty), so the network reads that.
+(Wilson and Hilferty), so the network reads that. It takes much of a coarse speckle for detail, so it is then
+shown pixels that lie a grain apart, whose speckle is white.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from snis_cli.arrays import Array, Bools, Floats
 from snis_cli.damage.noise import LOOKS
 from snis_cli.diagnosis.estimator.reading import Reading, read
+from snis_cli.diagnosis.estimator.variogram import Variogram
 from snis_cli.patches import window_sums
 
 # Misfits are mean absolute errors of the cells' log variances. Speckle must fit better than the line of
@@ -22,37 +25,127 @@ MOST_MISFIT, BETTER = 0.25, 0.12
 SKEW_ERROR, SKEW_CREDIT, FEW_LOOKS = 0.2, 0.27, 16
 # In cube roots, as a multiple of the picture's bright parts.
 BRIGHTEST = 3.0
+# The light that a whole number of 0 stands for. Its cube root is far from 0.
+ROUNDED_AWAY = 0.25
 # The ratio of the brightest level to the darkest that few 8-bit pictures reach.
 WIDE = 300
+# An amplitude is no more skewed than photons are. Against a line that needs an offset it is enough to come
+# this near, with this share of the misfit of one that needs none. Its cube roots have such a skewness.
+TIE, WITHOUT_OFFSET, LEAST_SKEW, MOST_SKEW = 0.04, 0.6, -0.6, 0.3
+# Coarse speckle has at most so many looks, makes up this share of the variogram, and is read with this
+# confidence: else it is a texture.
+MOST_LOOKS, LEAST_SHARE, LEAST_CONFIDENCE = 100, 0.45, 0.75
+# A reading has missed grains if it gives less than this share of the variance that their pixels show.
+MISSED = 0.65
 
 
-def roots_of(image: Array, known: Bools, offset: float) -> Reading | None:
+@dataclass(frozen=True, eq=False)
+class Speckle:
+    looks: float
+    confidence: float
+    roots: Reading
+    """Of all the pixels, for the spectrum."""
+
+
+def read_speckle(image: Array, known: Bools, offset: float) -> Speckle | None:
+    """Of an image that is known to have some."""
+    if (roots := _roots_of(image, known, offset)) is None:
+        return None
+    variogram = Variogram.of(_stored(roots))
+    sparse = variogram and _roots_of(*variogram.thinned(image, known), offset)
+    return _surer(roots, sparse if sparse and "present" in sparse.traits and _is_coarse(roots) else roots)
+
+
+def find_speckle(
+    image: Array, known: Bools, offset: float, reading: Reading, counted: bool
+) -> Speckle | None:
+    """The `reading` is of the values as they are, which spares most images another.
+
+    If they may be `counted` photons, which are independent, only coarse speckle is a better account.
+    """
+    if reading.distinct[0] < offset or reading.levels.min() <= offset:
+        return None
+    # Radar and ultrasound are grey, and a render's speckle is white.
+    sparse = _coarse_speckle(image, known, offset, reading) if len(image) == 1 else None
+    may_be_white = not counted and _may_multiply(reading, offset)
+    if not (sparse or may_be_white) or (roots := _roots_of(image, known, offset)) is None:
+        return None
+    if sparse and _is_coarse(roots):
+        return _surer(roots, sparse)
+    return _surer(roots, roots) if may_be_white and _multiplies(roots) else None
+
+
+def _is_coarse(roots: Reading) -> bool:
+    return not {"present", "white"} <= roots.traits
+
+
+def _surer(roots: Reading, sparse: Reading) -> Speckle:
+    """Thinning whitens a picture's detail too, which the network then doubts."""
+    best = roots if "present" in roots.traits and roots.confidence > sparse.confidence else sparse
+    return Speckle(_looks_of(best), best.confidence, roots)
+
+
+def _coarse_speckle(image: Array, known: Bools, offset: float, reading: Reading) -> Reading | None:
+    """The roots of pixels a grain apart, if they show speckle."""
+    cells = _stored(reading) - offset
+    levels = cells.mean(axis=(2, 3))
+    bright = cells[levels >= np.median(levels)]
+    if np.quantile(bright.var(axis=(1, 2)) * MOST_LOOKS - bright.mean(axis=(1, 2)) ** 2, 0.1) < 0:
+        return None
+    if (variogram := Variogram.of(np.cbrt(cells))) is None:
+        return None
+    speckle, _, plain = _misfits(variogram.levels**3, variogram.sills, np.ones(variogram.sills.shape[1]))
+    sparse = _roots_of(*variogram.thinned(image, known), offset) if speckle < plain + BETTER else None
+    if sparse is None or "present" not in sparse.traits or sparse.confidence < LEAST_CONFIDENCE:
+        return None
+    looks = _looks_of(sparse)
+    if looks > MOST_LOOKS or _variation(sparse) < LEAST_SHARE * np.quantile(variogram.sills, 0.25):
+        return None
+    # Over a narrow range of levels photons fit as well, and so does a mesh of fibres. Speckle then serves
+    # only where the first reading saw a noise, and too little of it.
+    seen = np.median(reading.variances / (reading.levels - offset) ** 2)
+    missed = "present" in reading.traits and seen < MISSED / looks
+    fits = _misfits_of(sparse)[0] < MOST_MISFIT and _skewness(sparse) > LEAST_SKEW
+    return sparse if (missed and fits) or _multiplies(sparse) else None
+
+
+def _stored(reading: Reading) -> Floats:
+    """Some of its cells, in the image's units."""
+    cells = reading.cells
+    return cells.origin + cells.spread * cells.values[:, :: len(cells.known) // 150 + 1].astype(np.float64)
+
+
+def _roots_of(image: Array, known: Bools, offset: float) -> Reading | None:
     with np.errstate(invalid="ignore", over="ignore"):
-        roots = np.cbrt(np.subtract(image, offset, dtype=np.float64))
+        light = np.subtract(image, offset, dtype=np.float64)
+        roots = np.cbrt(light if image.dtype.kind == "f" else np.where(light == 0, ROUNDED_AWAY, light))
     # A lamp or a reflector has no speckle to read.
     reading = read(roots, known & (roots <= BRIGHTEST * np.quantile(roots[known][::7], 0.9)))
     return None if reading is None or reading.levels.min() <= 0 else reading
 
 
-def _misfits(levels: Floats, variations: Floats, weights: Floats) -> tuple[float, float]:
-    """Of speckle and of the best line, to these variances over the squares of their levels."""
-    levels, weights = levels / levels.min(), np.tile(weights, len(levels)) / len(levels)
-    lines = (levels.ravel() - 1 + np.geomspace(0.01, 1000, 24)[:, None]) / levels.ravel() ** 2
+def _misfits(levels: Floats, variations: Floats, weights: Floats) -> tuple[float, float, float]:
+    """To these variances over the squares of their levels: of speckle, of the best line, and of the best
+    that needs no offset."""
+    levels, weights = levels / levels.min(), np.tile(weights / weights.sum(), len(levels)) / len(levels)
+    darkest = np.logspace(-2, 3, 26)
+    lines = (levels.ravel() - 1 + darkest[:, None]) / levels.ravel() ** 2
     errors = np.log(variations).ravel() - np.log([np.ones(levels.size), *lines])
     misfits = np.abs(errors - np.median(errors, axis=1, keepdims=True)) @ weights
-    return float(misfits[0]), float(misfits[1:].min())
+    return float(misfits[0]), float(misfits[1:].min()), float(misfits[1:][darkest >= 1].min())
 
 
-def may_multiply(reading: Reading, offset: float) -> bool:
-    """From the reading of the values as they are, which spares most images a second one."""
+def _misfits_of(roots: Reading) -> tuple[float, float, float]:
+    return _misfits(roots.levels**3, roots.variances / roots.levels**2, roots.weights)
+
+
+def _may_multiply(reading: Reading, offset: float) -> bool:
     levels = reading.levels - offset
-    if reading.distinct[0] < offset or levels.min() <= 0:
-        return False
     # Beyond such a range, the first reading sees nothing of the dark parts.
     if (wide := np.ptp(np.log(levels)) > math.log(WIDE)) or "present" not in reading.traits:
         return bool(wide)
     variations = (np.sqrt(reading.variances) / levels) ** 2
-    speckle, line = _misfits(levels, variations, reading.weights)
+    speckle, line, _ = _misfits(levels, variations, reading.weights)
     return speckle < min(
         line - BETTER / 2 + _credit(1 / float(np.median(variations))), max(3 * MOST_MISFIT, line / 2)
     )
@@ -72,21 +165,28 @@ def _skewness(roots: Reading) -> float:
     return float(np.median(np.mean(departures[calm] ** 3, axis=1) / variances[calm] ** 1.5)) / 0.825
 
 
-def multiplies(roots: Reading) -> bool:
-    speckle, line = _misfits(roots.levels**3, roots.variances / roots.levels**2, roots.weights)
-    looks = looks_of(roots)
+def _multiplies(roots: Reading) -> bool:
+    (speckle, line, plain), looks, skewness = _misfits_of(roots), _looks_of(roots), _skewness(roots)
     # The cube root takes 2 from the power in the skewness.
-    credit = _credit(looks) * math.exp(-looks * (_skewness(roots) / SKEW_ERROR) ** 2)
-    return "present" in roots.traits and speckle < min(line - BETTER + credit, max(MOST_MISFIT, line / 2))
+    credit = _credit(looks) * math.exp(-looks * (skewness / SKEW_ERROR) ** 2)
+    intensity = speckle < line - BETTER + credit
+    amplitude = (
+        speckle < min(line + TIE, WITHOUT_OFFSET * plain) and skewness < MOST_SKEW and looks < MOST_LOOKS
+    )
+    return "present" in roots.traits and (intensity or amplitude) and speckle < max(MOST_MISFIT, line / 2)
 
 
-def looks_of(roots: Reading) -> float:
+def _variation(roots: Reading) -> float:
+    """The variance over the square of the level."""
+    return math.exp(np.mean(np.log(roots.variances / roots.levels**2) @ roots.weights))
+
+
+def _looks_of(roots: Reading) -> float:
     """On a grid of 3%, so that the images of a batch share their prepared clusters."""
-    seen = float(np.mean(np.log(roots.variances / roots.levels**2) @ roots.weights))
     grid = 1.03 ** np.arange(*np.log(LOOKS) // math.log(1.03) + (1, 0))
     moments = [
         math.lgamma(each + 2 / 3) + math.lgamma(each) - 2 * math.lgamma(each + 1 / 3)
         for each in grid[grid < 100]
     ]
     expected = np.r_[np.expm1(moments), 1 / (9 * grid[grid >= 100])]
-    return float(f"{grid[np.abs(np.log(expected) - seen).argmin()]:.3g}")
+    return float(f"{grid[np.abs(np.log(expected / _variation(roots))).argmin()]:.3g}")
