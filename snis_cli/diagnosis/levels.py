@@ -25,6 +25,7 @@ def find_levels(fit: LevelFit, sample_type: np.dtype[np.generic], black: float, 
         and fit.sample.values.max() * fit.sample.unit >= 128
     )
     if fit.noise.kind == "poisson" and fit.noise.gain == 1 / fit.sample.unit and not eight_bit:
+        black = black if fixed else fit.noise.offset or 0.0
         return levels_from_background(fit, (black, _peak_of_counts(fit, black, usual[1])))
     low, high = usual[0] if fixed else fit.ends[0], fit.ends[1]
     span, step = high - low, 0 if sample_type.kind == "f" else 1 / fit.sample.unit

@@ -60,6 +60,21 @@ def test_a_warm_object_sets_no_range_and_keeps_its_value(warm):
     assert rms(result[:20, 30:60], warm) < 12
 
 
+@pytest.mark.parametrize(("span", "sigma", "window"), [(2000, 6, 0), (3000, 3, 0), (3000, 3, 1500)])
+def test_the_faint_noise_of_a_smooth_ramp_is_found(span, sigma, window):
+    clean = 29000 + span * np.indices((96, 128)).sum(axis=0) / 224
+    clean[30:60, 40:80] += window
+    result = restored(noisy(clean, sigma).round().astype(np.uint16))
+    assert result.noise.sigma == pytest.approx(sigma, rel=0.1)
+    assert rms(result.image, clean) < 0.35 * sigma
+    assert not restored(clean.round().astype(np.uint16)).changed
+
+
+def test_counts_over_a_large_offset_have_their_black_there():
+    image = 30000 + np.random.default_rng(0).poisson(SCENE / 20).astype(np.uint16)
+    assert rms(restored(image).image, 30000 + SCENE / 20) < 0.5 * rms(image, 30000 + SCENE / 20)
+
+
 def test_examples_of_the_same_narrow_range_do_not_leave_a_frame_untouched():
     index = build_index(
         [(21000 + 1.5 * PHOTO).astype(np.uint16)], IndexSettings(patch_sizes=(8,), clusters=10), jobs=1

@@ -10,6 +10,7 @@ from snis_cli.damage.model import NoiseEstimate
 from snis_cli.damage.noise import LOOKS, Noise
 from snis_cli.damage.spectrum import GRID, Polar
 from snis_cli.damage.surface import as_table, at_places
+from snis_cli.diagnosis.estimator.faint import magnified
 from snis_cli.diagnosis.estimator.network import TRAITS, shipped_network
 from snis_cli.diagnosis.estimator.reading import Reading, read
 from snis_cli.diagnosis.estimator.regression import level_function, level_map
@@ -36,6 +37,7 @@ def estimate_noise(image: Array, known: Bools, given: Noise, plain: bool = False
         return _speckle(speckle, given)
     if kind == "speckle" or (reading := read(image, known)) is None:
         return NoiseEstimate(_least(given), why_none="it is too small or plain to show a noise; try --sigma")
+    reading = magnified(image, known, reading)
     if plain:
         reading = replace(reading, traits=(reading.traits | set(TRAITS[1:])) - {"level_independent"})
     noise = fitted_model(reading, given)
