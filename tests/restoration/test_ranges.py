@@ -183,6 +183,27 @@ def test_stars_keep_their_flux_and_get_no_moats():
     assert rms(result.image.clip(0, 65535), clean.clip(0, 65535)) < 0.25 * rms(image, clean.clip(0, 65535))
 
 
+def test_crowded_stars_keep_their_flux_and_get_no_moats():
+    rng, points = np.random.default_rng(0), np.zeros((96, 96))
+    points[tuple(rng.integers(0, 96, (2, 400)))] = np.geomspace(1e3, 2e4, 400)
+    points[12::24, 12::24] = 2e5
+    clean = 300 + ndimage.gaussian_filter(points, 0.7)
+    image = rng.poisson(ndimage.gaussian_filter(clean, 1.4)).astype(np.uint16)
+    result = restored(image, blur=1.4).image
+    found, true = (ndimage.uniform_filter(each - 300, 7)[12::24, 12::24] for each in (result, clean))
+    assert found == pytest.approx(true, rel=0.03)
+    assert result.min() > 300 - 3 * 300**0.5
+    assert rms(np.sqrt(result), np.sqrt(clean)) < 0.35 * rms(np.sqrt(image), np.sqrt(clean))
+
+
+def test_a_galaxy_is_not_broken_into_stars():
+    galaxy = 300 + 4000 * np.exp(-np.hypot(*(np.indices((96, 96)) - 48)) / 9)
+    clean = galaxy.copy()
+    clean[8::80, 8::16] += 2e5
+    result = restored(np.random.default_rng(0).poisson(ndimage.gaussian_filter(clean, 1.4)), blur=1.4)
+    assert np.abs(result.image / galaxy - 1)[20:76].max() < 0.2
+
+
 @pytest.mark.parametrize("shape", [(1, 128), (128, 1)])
 def test_stripes_draw_a_hint_and_go_when_asked(shape):
     plain = noisy(SCENE, 6)

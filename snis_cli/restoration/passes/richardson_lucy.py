@@ -1,6 +1,7 @@
 """The `RichardsonLucy` pass: deconvolution of stars or beads, which stays positive and keeps their flux.
 
-The scene is a sky plus sources `s >= 0` round the points that stand out. With weights `w = 1 / variance`,
+The scene is a sky plus sources `s >= 0` round the points that stand out, and all through a crowd of them.
+With weights `w = 1 / variance`,
 
     s <- s * (H^T w (y - sky) - threshold) / H^T w H s
 
@@ -73,7 +74,7 @@ def _sources(step: RichardsonLucy, observation: Observation, plane: int) -> tupl
         return surround(enlarged(each, operator.factor), operator.reach)
 
     area = float(np.sum(operator.footprint**2))
-    support = on_scene(dilated(points.peaks | saturated, SUPPORT))
+    support = on_scene(dilated(points.peaks | saturated, SUPPORT) | points.crowd())
     sources = previous = np.maximum(on_scene(values - sky), least)
     for count in range(step.iterations):
         penalised = count < step.iterations - UNBIASED
