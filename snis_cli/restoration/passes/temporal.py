@@ -13,7 +13,7 @@ import numpy as np
 from snis_cli.arrays import Floats
 from snis_cli.damage.defects import dilated
 from snis_cli.native.nlbayes import Grouping
-from snis_cli.patches import local_mean
+from snis_cli.patches import local_mean, window_sums
 from snis_cli.restoration.assemble import Estimate, Executor
 from snis_cli.restoration.gaussianise import Gaussianised
 from snis_cli.restoration.interpolate import blurred, doubled, halved
@@ -85,7 +85,7 @@ def _calm(noisy: Gaussianised, apart: Estimate, joint: Estimate, channel: int, s
     still = (still - broad(still)) * np.sqrt(count / variance)
     certain = np.zeros(still.shape, bool)
     for side in STILL_SIDES:
-        certain |= dilated(np.abs(local_mean(still, side)) > STILL_SIGMAS / side, side + 4)
+        certain |= dilated(np.abs(_z_scores(still, side)) > STILL_SIGMAS, side + 4)
     empty = 1 - blurred(certain.astype(np.float32))
     for mean, own in zip(joint.mean[channel], apart.mean[channel], strict=True):
         squares = (mean - broad(mean)) ** 2
@@ -128,21 +128,38 @@ def _keep_flashes(noisy: Gaussianised, apart: Estimate, joint: Estimate, channel
     before = mean[1]  # The planes at the ends have their one neighbour on both sides.
     for at in range(len(mean)):
         after = mean[at + 1] if at + 1 < len(mean) else before
-        steps = np.stack([whitened(observed[at] - each) for each in (before, after)])
+        sides = [each + _offset(observed[at] - each) for each in (before, after)]
+        steps = np.stack([whitened(observed[at] - each) for each in sides])
         found = np.zeros(steps.shape[1:], bool)
         for side in FLASH_SIDES:
-            found |= dilated(np.abs(_shared(*local_mean(steps, side))) > FLASH_SIGMAS / side, side)
+            found |= dilated(np.abs(_shared(*_z_scores(steps, side))) > FLASH_SIGMAS, side)
         lit = np.where(np.abs(_shared(*steps)) > POINT_SIGMAS, observed[at], own[at])
-        flash, before = _shared(lit - before, lit - after) * found, mean[at].copy()
+        flash, before = _shared(*(lit - each for each in sides)) * found, mean[at].copy()
         if not found.any():
             continue
-        shape, removed = whitened(flash), whitened(observed[at] - mean[at])
-        overlap, energy = local_mean(np.stack([removed * shape, shape * shape]), FIT_SIDE) * FIT_SIDE**2
+        shape, removed = whitened(flash), observed[at] - mean[at]
+        overlap, energy = _sums(shape * [whitened(removed - _offset(removed)), shape], FIT_SIDE)
         energy = np.maximum(energy, 0) + 1  # Running sums round, and a shape this faint is all noise.
         sure = 1 - 1 / (1 + (overlap**2 / energy / LOSS_SIGMAS**2) ** 2)
         mean[at] += sure * overlap / energy * flash
         variance = joint.variance[channel, at]
         variance += sure * found * np.maximum(apart.variance[channel, at] - variance, 0)
+
+
+def _offset(difference: Floats) -> float:
+    """What most of a plane has in common, as when it fades. That is no flash: `keep_means` restores it."""
+    return float(np.median(halved(halved(difference))))
+
+
+def _sums(planes: Floats, side: int) -> Floats:
+    """Over a square round each pixel. A mirrored border would count its noise twice."""
+    sides = (1,) * (planes.ndim - 2) + (side, side)
+    return window_sums(np.pad(planes, [(each // 2,) * 2 for each in sides]), sides)
+
+
+def _z_scores(planes: Floats, side: int) -> Floats:
+    """Those sums in their own sigmas, for planes in theirs."""
+    return np.asarray(_sums(planes, side) / np.sqrt(_sums(np.ones(planes.shape[-2:], np.float32), side)))
 
 
 def _shared(one: Floats, other: Floats) -> Floats:

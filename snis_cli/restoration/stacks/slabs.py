@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from snis_cli.arrays import Pixels
+from snis_cli.arrays import Floats, Pixels
 from snis_cli.damage.likelihood import Likelihood
 from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
@@ -25,8 +25,8 @@ AXES = "TZQCP"
 DEPTH, MARGIN = 14, 3
 # Planes whose noise is estimated for a whole run.
 PROBES = 3
-# The noise's variance agrees within this ratio among the planes of a slab. Within the second of the
-# run's, the slab takes the run's noise.
+# The noise's variance agrees within this ratio among the planes of a slab. If its noisier end is
+# within the second of the run's, the slab takes the run's noise.
 AGREEING, USUAL = 1.4, 1.25
 # Planes this far apart have noises of their own, even where a camera repeats or averages frames.
 LAG = 3
@@ -190,21 +190,20 @@ class Run:
 
     def slabs(self, chunk: range) -> Iterator[Slab]:
         """They keep each plane of one of the `chunks` once, in order."""
-        for planes, shared in self._scenes(_with_margin(self.numbers, chunk)):
+        for planes, lead, shared in self._scenes(_with_margin(self.numbers, chunk)):
             if kept := tuple(number for number in planes if number in chunk):
-                middle = planes[len(planes) // 2]
-                others = [number for number in planes if number != middle]
-                prepared = self.prepare(middle, shared.noise if shared else self.noise, others)
+                others = [number for number in planes if number != lead]
+                prepared = self.prepare(lead, shared.noise if shared else self.noise, others)
                 slab = Slab(_with_doubts(prepared, shared.damage) if shared else prepared, planes, kept)
                 seen = planes if slab.is_joint else kept
                 yield Slab(
-                    slab.prepared.of_planes([[middle, *others].index(each) for each in seen]), seen, kept
+                    slab.prepared.of_planes([[lead, *others].index(each) for each in seen]), seen, kept
                 )
 
-    def _scenes(self, numbers: range) -> Iterator[tuple[tuple[int, ...], Reference | None]]:
-        """Stretches of planes that belong together, each with the run's noise if it has that."""
+    def _scenes(self, numbers: range) -> Iterator[tuple[tuple[int, ...], int, Reference | None]]:
+        """Stretches of similar planes; the one that speaks for each; and the run's noise, if it has that."""
         if len(numbers) == 1 or self.reference is None:
-            yield from (((number,), None) for number in numbers)
+            yield from (((number,), number, None) for number in numbers)
             return
         noise, usual = self.reference.noise, self.reference.variance_ratio
         looks = [self._look(number, noise) for number in numbers]
@@ -214,9 +213,11 @@ class Run:
                 scenes.append({})
             scenes[-1][number] = look
         for scene in scenes:
-            variance_ratio = float(np.median([look.variance_ratio for look in scene.values()]))
-            shared = len(scene) > 1 and _within(variance_ratio, usual, USUAL)
-            yield tuple(scene), self.reference if shared and isinstance(self.noise, Noise | None) else None
+            # Noise drifts as a scene fades. Too little of it in the model does far more harm than too much.
+            planes, trend = tuple(scene), _trend([look.variance_ratio for look in scene.values()])
+            agrees = len(scene) > 1 and _within(trend.max(), usual, USUAL)
+            shared = self.reference if agrees and isinstance(self.noise, Noise | None) else None
+            yield planes, planes[len(planes) // 2 if agrees else trend.argmax()], shared
 
     def _continues(self, scene: list[Look], look: Look) -> bool:
         return (
@@ -245,6 +246,12 @@ def _hats(looks: list[Look]) -> list[Look]:
         look.beside([each for each in looks[middle - 1 : middle + 2] if each is not look])
         for look, middle in zip(looks, middles, strict=True)
     ]
+
+
+def _trend(values: Sequence[float]) -> Floats:
+    """The straight line through them, by least squares."""
+    places = np.arange(len(values)) - (len(values) - 1) / 2
+    return np.asarray(np.mean(values) + places * (places @ values) / (places @ places or 1))
 
 
 def _within(one: float, other: float, ratio: float) -> bool:

@@ -277,6 +277,19 @@ def test_a_featureless_stack_is_no_worse_than_apart(count, effort):
     assert rms(ours.image, 100) < rms(apart.image, 100)
 
 
+@pytest.mark.parametrize("fade", [0, 0.25], ids=["at the border", "in a fade"])
+def test_noise_is_not_taken_for_a_flash(fade):
+    clean = 100 - fade * SIGMA * np.arange(2)[:, None, None] * np.ones((48, 48))
+    for seed in range(6):
+        observed = clean + np.random.default_rng(seed).normal(0, SIGMA, clean.shape)
+        assert gains(observed, clean).mean() > 0
+
+
+def test_a_featureless_stack_whose_noise_fades_is_no_worse_than_apart():
+    light = 200 * np.exp(-np.arange(12) / 15)[:, None, None] * np.ones((64, 64))
+    assert gains(camera(light, np.random.default_rng(4)), 100 + light, None).min() > -0.1
+
+
 def test_a_faint_spot_that_stays_is_not_taken_for_featureless(monkeypatch):
     spot = np.hypot(*np.ogrid[-32:32, -32:32]) <= 6
     observed = noisy(still(10, 100 + 0.3 * SIGMA * spot), SIGMA)
