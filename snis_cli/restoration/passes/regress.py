@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from snis_cli.arrays import Floats
+from snis_cli.arrays import Bools, Floats
 from snis_cli.damage.colour import from_opponent, to_opponent
+from snis_cli.damage.defects import dilated
 from snis_cli.damage.spectrum import Spectrum
 from snis_cli.engine.denoiser import NOISE_MAP_STEP, following_noise_map
 from snis_cli.engine.kde import KernelDensity, Smoothing
@@ -18,6 +19,7 @@ from snis_cli.prior.model import paired
 from snis_cli.restoration.assemble import Estimate, Planes, assemble
 from snis_cli.restoration.enlarge import enlarged, with_hole_variance
 from snis_cli.restoration.gaussianise import Gaussianised, Spikes, gaussianised
+from snis_cli.restoration.interpolate import blurred
 from snis_cli.restoration.passes.context import Context
 from snis_cli.restoration.passes.fuse import MATCHED_VARIANCE_SHARE
 from snis_cli.restoration.plan import Regress
@@ -26,6 +28,8 @@ from snis_cli.restoration.plan import Regress
 SIGMA_STEP = 1.12
 # Pixels a side within which colour is taken to follow the brightness: enough for a stroke and its background.
 NEIGHBOURHOOD = 9
+# The built-in pairs of worn print keep nothing that is lighter than this share of the paper.
+BARE = 0.75
 
 
 def regress(step: Regress, before: Estimate, context: Context) -> Estimate:
@@ -66,8 +70,26 @@ class _Lookup:
         """A stain has a colour, which must go with it. And training pairs know what becomes of a spike."""
         planes = from_opponent(self.noisy.spikes.put_back(self.noisy.planes.copy()))
         sigma, spectrum = math.hypot(*self.noisy.sigmas), self.noisy.spectra[0]
-        each = Estimate.gathered(self._shape, lambda at: self._plane(planes[at], sigma, spectrum, True))
+
+        def of_plane(at: tuple[int, ...]) -> Estimate:
+            if (marked := self._marked(at)) is None:
+                return self._plane(planes[at], sigma, spectrum, True)
+            estimate = self._plane(planes[at], sigma, spectrum, True, marked)
+            estimate.mean[~marked], estimate.variance[~marked] = 1, 0
+            return estimate
+
+        each = Estimate.gathered(self._shape, of_plane)
         return Estimate(to_opponent(each.mean), each.variance / len(planes))
+
+    def _marked(self, at: tuple[int, ...]) -> Bools | None:
+        """Most of a flattened page is bare paper, which the built-in pairs would only turn white."""
+        builtin, observation = self.context.index.builtin, self.context.observation
+        if (
+            not (builtin and builtin.name == "worn" and observation.operator.is_identity)
+            or self.noisy.stabiliser
+        ):
+            return None
+        return dilated(blurred(observation.filled[at]) < BARE, 5)
 
     def brightness_and_colour(self) -> Estimate:
         """Ink keeps its colour as it sharpens, so colour differences follow what the examples add."""
@@ -86,7 +108,9 @@ class _Lookup:
             estimate.mean[1:, number] += slopes * added
         return estimate
 
-    def _plane(self, plane: Floats, sigma: float, spectrum: Spectrum, examples: bool) -> Estimate:
+    def _plane(
+        self, plane: Floats, sigma: float, spectrum: Spectrum, examples: bool, wanted: Bools | None = None
+    ) -> Estimate:
         """From the `examples`, or else from the smooth prior alone."""
         step, context, factor = self.step, self.context, self._factor
         size, operator = step.layout.size // factor, context.observation.operator
@@ -116,7 +140,12 @@ class _Lookup:
             noise_map = NOISE_MAP_STEP ** (2 * np.rint(np.log(noise_map) / np.log(NOISE_MAP_STEP) / 2))
         estimate = assemble(
             following_noise_map(posterior, sigma),
-            Planes(enlarged(plane, factor), noise_map=noise_map, origin=(top * factor, left * factor)),
+            Planes(
+                enlarged(plane, factor),
+                wanted=wanted,
+                noise_map=noise_map,
+                origin=(top * factor, left * factor),
+            ),
             step.layout if examples else step.colour_layout,
             context.executor,
             sigma**2,
