@@ -117,14 +117,14 @@ def table(data=None, quick=False):
             seen = damaged(page, *damage, rng)
             enlarged = Image.fromarray(seen).resize(page.shape[::-1], Image.Resampling.LANCZOS)
             peer = sauvola(seen * 1.0) if seen.shape == page.shape else np.array(enlarged)
-            ours = [restore(seen, index, settings=settings).image for index in (None, own)]
+            ours = [restore(seen, index, settings=settings, jobs=1).image for index in (None, own)]
             counts += [errors(each, text) for each in (seen, peer, *ours)]
         rows.append([name, *("{:.1f} / {:.1f}".format(*100 * each[:, 0] / each[:, 1]) for each in counts)])
     return rows
 
 
 def flattened(image):
-    result = restore(image, settings=RestoreSettings(flatten=True)).image
+    result = restore(image, settings=RestoreSettings(flatten=True), jobs=1).image
     return result.mean(axis=2) if result.ndim == 3 else result
 
 

@@ -13,6 +13,7 @@ from snis_cli.engine.denoiser import NOISE_MAP_STEP
 from snis_cli.patches import local_mean
 from snis_cli.restoration.enlarge import enlarged
 from snis_cli.restoration.pages.paper import Page
+from snis_cli.restoration.pages.pencil import Sharpness, pencil
 
 # Real wear differs from the simulated by this sigma, as a share of white, and by so many
 # times the paper's grain.
@@ -59,6 +60,15 @@ class Evened:
         absorbed = 1 - np.atleast_3d(self.pixels[area]) / paper
         return np.asarray(absorbed / (1 - self.page.ink * self.for_print), np.float32)
 
+    def marks(self, area: Area, mask: Pixels | None = None) -> Floats:
+        """What is `absorbed`, with the channels first, and nothing where pixels are missing."""
+        absorbed = self.absorbed(area)
+        missing = ~np.isfinite(absorbed) | (np.atleast_3d(self.pixels[area]) == self.nodata).all(
+            axis=2, keepdims=True
+        )
+        missing |= mask is not None and np.atleast_3d(mask[area]) != 0
+        return np.moveaxis(np.where(missing, 0, absorbed.clip(-1, 2)), 2, 0)
+
     def __getitem__(self, area: Area, /) -> Floats:
         rows, columns = (slice(*span.indices(length)) for span, length in zip(area, self.shape, strict=False))
         absorbed = self.absorbed((rows, columns))
@@ -67,21 +77,26 @@ class Evened:
             values[(np.atleast_3d(self.pixels[area]) == self.nodata).all(axis=2)] = self.nodata
         return np.asarray(values)
 
-    def finished(self, area: Area, mean: Floats, deviation: Floats) -> tuple[Floats, Floats]:
-        """The restored print in the page's own channels, and no brighter than its paper."""
+    def finished(
+        self, area: Area, mean: Floats, deviation: Floats, mask: Pixels | None, sharpness: Sharpness
+    ) -> tuple[Floats, Floats]:
+        """The restored print with the pencil, in the page's own channels, and no brighter than its paper."""
         outside, factor = mean == self.nodata, len(mean) // (area[0].stop - area[0].start)
+        seen, ink = self.marks(area, mask), 1 - mean / self.white
+        grey, type_area = seen.mean(axis=0), self.page.at(self.page.type_area, area)
+        kept = pencil(seen, ink[::factor, ::factor], type_area, sharpness)
+        ink = np.maximum(ink, enlarged(kept * grey, factor))
         if len(self.pixels.shape) == 3:
-            seen = enlarged(np.moveaxis(np.nan_to_num(self.absorbed(area), posinf=0, neginf=0), 2, 0), factor)
-            mean = self.white * (1 - _recoloured(1 - mean / self.white, seen))
-            deviation = np.broadcast_to(deviation[..., None], mean.shape)
-        mean = mean.clip(0, self.white)
+            ink = _recoloured(ink, enlarged(seen, factor))
+            deviation = np.broadcast_to(deviation[..., None], ink.shape)
+        mean = self.white * (1 - ink.clip(0, 1))
         mean[outside] = self.nodata or 0
         return mean, deviation
 
     def erased(self, area: Area, finished: Floats, printed: Bools) -> float:
         """The squared contrast of the marks that stood out from the grain, and of which little is left."""
         factor = len(finished) // (area[0].stop - area[0].start)
-        seen = local_mean(np.nan_to_num(self.absorbed(area).mean(axis=2), posinf=0, neginf=0), 3)
+        seen = local_mean(self.marks(area).mean(axis=0), 3)
         left = 1 - np.atleast_3d(finished)[::factor, ::factor].mean(axis=2) / self.white
         least = np.maximum(LEGIBLE, 2 * self.page.at(self.page.grain, area) / (1 - self.page.ink))
         gone = (seen > least) & (local_mean(left, 3) < seen / 2) & printed[::factor, ::factor]

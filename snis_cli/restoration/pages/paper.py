@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from snis_cli.arrays import Area, Array, Bools, Floats, Pixels
+from snis_cli.damage.defects import dilated
 from snis_cli.levels import usual_white
 from snis_cli.patches import local_mean
 from snis_cli.restoration.interpolate import smooth_fill
@@ -20,8 +21,10 @@ GRAIN = 0.12
 LEAST_PAPER = 0.15
 # Under this `lightness`, the marks are light and their ground is dark.
 NEGATIVE = 0.48
-# Without print, it is known by its margins: this share of them is paper, of at least this share of white.
+# This share of its margins is paper, of at least this share of white.
 MARGINS, DIMMEST = 0.8, 0.4
+# It has marks on less than this share, or they have the `skewness` of strokes.
+BLANK, STROKED = 0.01, 0.9
 # Pixels a side of a cell, at least, and the most cells along a page. Strokes may be three cells wide.
 CELL, MOST_CELLS = 8, 512
 # Logarithms of brightness. A shadow deepens by at most the first a cell, and a picture by the second more.
@@ -30,6 +33,12 @@ SHADOW_SLOPE, PICTURE_EDGE = 0.15, 0.2
 PAPER_SLOPE, PICTURE_DEPTH, NO_PAPER_DEPTH = 0.003, 0.09, 1.0
 # Cells in from its edge to which a light part of a picture belongs to it.
 HIGHLIGHT = 2
+# A row or column of the type area has marks on this share of what the fullest has.
+FULL = 0.55
+# A mark counts in full if it darkens its cells by this share, as print does from the other side.
+FAINT_LINE = 0.04
+# As a share of the page's side.
+WIDEST_MARGIN = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +52,15 @@ class Page:
     """The standard deviation of the paper, as a share of it."""
     pictures: Bools
     inked: Bools
+    type_area: Bools
+    """Of both sides of the leaf."""
     ink: float
     """The level of the print, as a share of the paper's."""
     lightness: float
     """Where the mean of a marked cell lies, from 0 at its darkest to 1 at its lightest."""
+
+    skewness: float
+    """Of the pixels about their surroundings, towards the dark. A texture deviates both ways."""
 
     @classmethod
     def of(cls, pixels: Pixels) -> "Page":
@@ -79,20 +93,32 @@ class Page:
         ink = max(float(np.quantile(solid, 0.2)), 0) if solid.size else 0.0
         spans = (lightest - darkest)[:, known].astype(np.float64) + floor / 100
         lightness = float(np.sum(((usual - darkest)[:, known] + floor / 200) * spans) / np.sum(spans**2))
-        return cls(cell, paper, grain, pictures, inked, ink, lightness)
+        type_area = _type_area((usual / paper).mean(axis=0), float(np.median(grain)))
+        detail = (local_mean(usual / paper, 3) - some / paper).mean(axis=0)[known].astype(np.float64)
+        skewness = float(np.mean(detail**3) / (np.mean(detail**2) + 1e-12) ** 1.5)
+        return cls(cell, paper, grain, pictures, inked, type_area, ink, lightness, skewness)
 
     @property
     def has_print(self) -> bool:
         return bool(self.inked.any() and 1 - self.pictures.mean() > LEAST_PAPER)
 
+    @property
+    def is_blank(self) -> bool:
+        return bool(self.inked.mean() < BLANK)
+
     def white(self, sample_type: np.dtype[np.generic], peak: float | None, lettered: bool) -> float | None:
-        """The full scale, which flattened paper takes; None if this is no page."""
+        """The full scale, which flattened paper takes; None if this is no page.
+
+        A page shows two of three signs: lines of print, margins of paper, and no marks but strokes.
+        """
         level = float(np.median(self.paper))
         if self.lightness < NEGATIVE or level > LARGEST / 4:
             return None
         white = peak or usual_white(sample_type, level)
         margins = np.concatenate([self.pictures[[0, -1]].ravel(), self.pictures[:, [0, -1]].ravel()])
-        return white if lettered or (1 - margins.mean() > MARGINS and level > DIMMEST * white) else None
+        framed = 1 - margins.mean() > MARGINS and level > DIMMEST * white
+        signs = lettered, framed, self.is_blank or self.skewness > STROKED
+        return white if sum(signs) >= 2 else None
 
     def at(self, cells: Array, area: Area) -> Floats:
         """A map, interpolated to the pixels of an area."""
@@ -138,6 +164,23 @@ def _cells(pixels: Pixels, cell: int) -> Floats:
         return np.array([each(np.maximum, smooth), each(np.add, planes) / cell**2, darkest, some])
 
     return np.block([[part(top, left) for left in range(0, width, side)] for top in range(0, height, side)])
+
+
+def _type_area(means: Floats, grain: float) -> Bools:
+    """Lines of print fill their rows and columns, on whichever side of the leaf they are. Notes do not."""
+    closed = means
+    for pick in (np.maximum,) * 3 + (np.minimum,) * 3:
+        closed = _extreme(closed, pick)
+    marks = _extreme(local_mean(closed - means - grain / 3, 3).clip(0, FAINT_LINE), np.maximum)
+
+    def span(filled: Floats) -> Bools:
+        filled = local_mean(filled[None], len(filled) // 20 | 1)[0]
+        middle = np.abs(np.linspace(-0.5, 0.5, len(filled))) <= 0.5 - WIDEST_MARGIN
+        full = middle | (filled >= FULL * filled.max())
+        runs = np.cumsum(~full)
+        return np.asarray(dilated(full[None] & (runs == runs[len(runs) // 2]), len(full) // 100 * 2 + 3)[0])
+
+    return np.outer(span(marks.mean(axis=1)), span(marks.mean(axis=0)))
 
 
 def _mean_where(cells: Floats, where: Bools) -> Floats:

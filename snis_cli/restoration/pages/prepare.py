@@ -1,12 +1,12 @@
 """A page takes the pipeline's way in two parts: its print, and its pictures."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from snis_cli.arrays import Array, Bools, Pixels
+from snis_cli.arrays import Area, Array, Bools, Ints, Pixels
 from snis_cli.damage.likelihood import Likelihood
 from snis_cli.damage.noise import Noise
 from snis_cli.damage.operator import Operator, check_psf_fits
@@ -19,12 +19,13 @@ from snis_cli.prior.scanned import scanned
 from snis_cli.restoration import pipeline
 from snis_cli.restoration.assemble import Executor
 from snis_cli.restoration.audit import Audit
-from snis_cli.restoration.blocks import Block
+from snis_cli.restoration.blocks import ALIGNMENT, MARGIN, Block
 from snis_cli.restoration.enlarge import enlarged, enlarged_block
 from snis_cli.restoration.pages.fit import print_for
 from snis_cli.restoration.pages.flatten import Evened, grain_of, of_any_channel
 from snis_cli.restoration.pages.glance import looks_like_print
 from snis_cli.restoration.pages.paper import INK, Page
+from snis_cli.restoration.pages.pencil import Sharpness
 from snis_cli.restoration.pipeline import Prepared, RestoredBlock
 from snis_cli.restoration.settings import RestoreSettings
 
@@ -41,8 +42,6 @@ ERASED = "--flatten removed many pale marks; if they were pencil or faded ink, d
 MUCH = 0.03
 NO_PAPER = "no paper was found, so --flatten did nothing; it is for dark print on a light page"
 NO_LINES = "it shows no lines of print, but was flattened as a page; if it is a picture, drop --flatten"
-# A page with marks on less than this share has nothing to lose.
-BLANK = 0.01
 # Of the ink's contrast: what is paler counts as paper.
 PALEST = 0.25
 
@@ -52,9 +51,10 @@ class PreparedPage(Prepared):
     """What it inherits is of the print."""
 
     page: Page
-    pictures: Prepared | None
-    white: float | None
+    pictures: Prepared | None = None
+    white: float | None = None
     """What the paper becomes, if it is flattened."""
+    sharpness: Sharpness = Sharpness()  # noqa: RUF009 (frozen)
 
     def warnings(self, audit: Audit) -> tuple[str, ...]:
         faded, erased = bool(self.white) and self.page.ink > INK, audit.erased > MUCH * audit.ink
@@ -75,24 +75,30 @@ class PreparedPage(Prepared):
     ) -> list[RestoredBlock]:
         (plane,), (mask,), whole = planes, masks, Block(block.seen, block.seen)
         factor, examples = self.damage.operator.factor, self.plan.examples
-        share = enlarged(self.page.at(self.page.pictures, block.seen), factor)
-        pictures = self.pictures if share.any() else None
+        share = self.page.at(self.page.pictures, block.seen)
+        pictures, printed = self.pictures if share.any() else None, enlarged(share == 0, factor)
         executor = executor.part(2 if pictures else 1)
         evened = Evened(plane, self.page, self.white, True, self.damage.nodata) if self.white else None
         seen, own_mask = (evened, of_any_channel(mask)) if evened else (plane, mask)
         index = examples.of(index) if examples.source == "built-in" else index
         (result,) = super().restore_planes(whole, [seen], [own_mask], index, executor)
-        mean, deviation, audit = result.mean, result.deviation, self._with_ink(result, share == 0)
+        mean, deviation, audit = result.mean, result.deviation, self._with_ink(result, printed)
         if evened:
-            mean, deviation = evened.finished(block.seen, mean, deviation)
-            audit = replace(audit, changed=True, erased=evened.erased(block.seen, mean, share == 0))
+            mean, deviation = evened.finished(block.seen, mean, deviation, own_mask, self.sharpness)
+            audit = replace(audit, changed=True, erased=evened.erased(block.seen, mean, printed))
         if pictures:
             seen = replace(evened, for_print=False) if evened else plane
-            (other,) = pictures.restore_planes(whole, [seen], masks, builtin_index(), executor)
-            share = share[..., None] if mean.ndim == 3 else share
+            part = _holding(
+                share > 0, block.seen, max(MARGIN + 2 * self.damage.operator.reach, pictures.plan.reach)
+            )
+            (other,) = pictures.restore_planes(part, [seen], masks, builtin_index(), executor)
+            inner = Block(part.area, block.seen)
+            share, at = enlarged(share[inner.inner], factor), enlarged_block(inner, factor).inner
+            share, deviation = share[..., None] if mean.ndim == 3 else share, deviation.copy()
             with np.errstate(invalid="ignore"):  # Pixels without data may hold anything.
-                mean = np.where(share == 1, other.mean, mean + np.nan_to_num(share * (other.mean - mean)))
-            deviation = deviation + share * (other.deviation - deviation)
+                mixed = mean[at] + np.nan_to_num(share * (other.mean - mean[at]))
+            mean[at] = np.where(share == 1, other.mean, mixed)
+            deviation[at] += share * (other.deviation - deviation[at])
             audit = replace(audit, changed=audit.changed or other.audit.changed)
         block = enlarged_block(block, factor)
         return [RestoredBlock(block.area, mean[block.inner], deviation[block.inner], audit)]
@@ -109,6 +115,23 @@ class PreparedPage(Prepared):
         )
 
 
+def _holding(pixels: Bools, area: Area, margin: int) -> Block:
+    """A block for these pixels of `area`: all of that, unless they are a small part, as a dark border is."""
+
+    def spans(places: Ints, whole: slice) -> tuple[slice, slice]:
+        start, stop = whole.start + int(places[0]), whole.start + int(places[-1]) + 1
+        first = max((start - margin) // ALIGNMENT * ALIGNMENT, whole.start)
+        return slice(start, stop), slice(first, min(stop + margin, whole.stop))
+
+    rows, columns = (spans(np.flatnonzero(pixels.any(axis=1 - axis)), area[axis]) for axis in (0, 1))
+    part = Block((rows[0], columns[0]), (rows[1], columns[1]))
+    return (
+        part
+        if 2 * math.prod(span.stop - span.start for span in part.seen) < pixels.size
+        else Block(area, area)
+    )
+
+
 def prepare(
     pixels: Pixels,
     index: Index,
@@ -120,46 +143,97 @@ def prepare(
     others: Sequence[Pixels] = (),
 ) -> Prepared:
     """As `pipeline.prepare`, which is all that it does for anything but a page."""
-    prepared = partial(pipeline.prepare, mask=mask, psf=psf, settings=settings, others=others)
-    name, stated = index.builtin.name if index.builtin else None, noise or Noise()
-    if not isinstance(stated, Noise):
+    request = _Request(pixels, index, mask, psf, settings, others)
+    if not isinstance(stated := noise or Noise(), Noise):
         if settings.flatten:
             raise SettingsError("flatten takes no likelihood of your own; give a Noise, or none")
-        return prepared(pixels, index, noise)
-    plain = settings.method == "guided" and not others and settings.mosaic in (None, "none")
-    # Print would fill a hole with letters of its own, so for that it must be asked for.
-    wanted = (mask is None and not settings.despeckle) if name == "auto" else are_pages(index)
-    lettered = plain and (wanted or settings.flatten) and looks_like_print(pixels)
-    page = Page.of(pixels) if lettered or settings.flatten else None
-    lettered = lettered and page is not None and page.has_print
-    if name == "print" and plain and not (lettered or settings.flatten):
-        page, lettered, name = Page.of(pixels), True, None  # It serves as a user's index would.
+        return request.prepared(noise)
+    return (
+        request.flattened(stated) if settings.flatten else request.printed(stated) or request.prepared(noise)
+    )
 
-    if page and settings.flatten and (white := page.white(pixels.dtype, stated.peak, lettered)):
-        blind, index = replace(stated, peak=None, black=None) == Noise(), _worn(index)
-        evened, noise = Evened(pixels, page, white, True, settings.nodata), Noise(peak=white, black=0.0)
-        grain = (
-            grain_of(evened, page.busiest(pixels.shape, TRIED))
-            if blind
-            else replace(stated, peak=white, black=0.0)
+
+@dataclass(frozen=True, eq=False)
+class _Request:
+    pixels: Pixels
+    index: Index
+    mask: Pixels | None
+    psf: Array | None
+    settings: RestoreSettings
+    others: Sequence[Pixels]
+
+    def prepared(self, noise: Likelihood | None) -> Prepared:
+        return pipeline.prepare(
+            self.pixels,
+            self.index,
+            noise,
+            mask=self.mask,
+            psf=self.psf,
+            settings=self.settings,
+            others=self.others,
         )
-        result = prepared(evened, index, grain, mask=of_any_channel(mask))
-        result = result if lettered or page.inked.mean() < BLANK else _warned(result, NO_LINES)
-        pixels = replace(evened, for_print=False)
-    elif settings.flatten:
-        return _warned(prepared(pixels, index, noise, settings=replace(settings, flatten=False)), NO_PAPER)
-    elif not (page and lettered):
-        return prepared(pixels, index, noise)
-    elif name is None:
-        return PreparedPage(**vars(prepared(pixels, index, noise)), page=page, pictures=None, white=None)
-    elif builtin := _print_for(pixels, page, psf, settings, forced=name == "print"):
-        levels = replace(stated, black=builtin.jpeg[1], peak=builtin.jpeg[2]) if builtin.jpeg else noise
-        result, white = prepared(pixels, scanned(builtin), levels), None
-    else:
-        return prepared(pixels, index, noise)
-    settings = replace(settings, blur=result.plan.blur, flatten=False)
-    pictures = prepared(pixels, builtin_index(), noise, settings=settings) if page.pictures.any() else None
-    return PreparedPage(**vars(result), page=page, pictures=pictures, white=white)
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.settings.method == "guided" and not self.others and self.settings.mosaic in (None, "none")
+
+    def printed(self, stated: Noise) -> PreparedPage | None:
+        """None if it shows no print, or the photographs serve it better."""
+        name = self.index.builtin.name if self.index.builtin else None
+        # Print would fill a hole with letters of its own, so for that it must be asked for.
+        wanted = (
+            (self.mask is None and not self.settings.despeckle) if name == "auto" else are_pages(self.index)
+        )
+        forced = name == "print"
+        if not (self._is_plain and wanted and ((glanced := looks_like_print(self.pixels)) or forced)):
+            return None
+        page = Page.of(self.pixels)
+        if not ((lettered := glanced and page.has_print) or forced):
+            return None
+        if name is None or not lettered:  # Print that was asked for serves as a user's index would.
+            return PreparedPage(**vars(self.prepared(stated)), page=page)
+        if not (builtin := _print_for(self.pixels, page, self.psf, self.settings, forced)):
+            return None
+        levels = replace(stated, black=builtin.jpeg[1], peak=builtin.jpeg[2]) if builtin.jpeg else stated
+        result = replace(self, index=scanned(builtin)).prepared(levels)
+        # What is printed must give the same pictures when pasted back. Its levels are those of ink and paper;
+        # and with a JPEG's levels, its noise is only what the pairs lack.
+        noise = (Noise() if stated == levels else stated) if builtin.jpeg else result.noise
+        pictures = self._pictures(page, result, replace(noise, black=None, peak=None))
+        return PreparedPage(**vars(result), page=page, pictures=pictures)
+
+    def flattened(self, stated: Noise) -> Prepared:
+        page = Page.of(self.pixels)
+        lettered = self._is_plain and page.has_print and looks_like_print(self.pixels)
+        if not (white := page.white(self.pixels.dtype, stated.peak, lettered)):
+            return _warned(
+                replace(self, settings=replace(self.settings, flatten=False)).prepared(stated), NO_PAPER
+            )
+        evened = Evened(self.pixels, page, white, True, self.settings.nodata)
+        busiest, blind = (
+            page.busiest(self.pixels.shape, TRIED),
+            replace(stated, peak=None, black=None) == Noise(),
+        )
+        grain = grain_of(evened, busiest) if blind else replace(stated, peak=white, black=0.0)
+        result = replace(
+            self, pixels=evened, index=_worn(self.index), mask=of_any_channel(self.mask)
+        ).prepared(grain)
+        divided = replace(self, pixels=replace(evened, for_print=False))
+        return PreparedPage(
+            **vars(result if lettered or page.is_blank else _warned(result, NO_LINES)),
+            page=page,
+            pictures=divided._pictures(page, result, Noise(peak=white, black=0.0)),
+            white=white,
+            sharpness=Sharpness.of(evened.marks(busiest).mean(axis=0)),
+        )
+
+    def _pictures(self, page: Page, print_: Prepared, noise: Noise) -> Prepared | None:
+        settings = replace(self.settings, blur=print_.plan.blur, flatten=False)
+        return (
+            replace(self, index=builtin_index(), settings=settings).prepared(noise)
+            if page.pictures.any()
+            else None
+        )
 
 
 def _warned(prepared: Prepared, warning: str) -> Prepared:

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pictures import COLOUR, PHOTO, noisy, rms
-from PIL import Image
+from PIL import Image, ImageDraw
 from scipy import ndimage
 
 from snis_cli import IndexSettings, RestoreSettings, SettingsError, build_index, restore
@@ -13,6 +13,7 @@ from snis_cli.batch.jobs.textpage import text_page
 from snis_cli.restoration import blocks
 from snis_cli.restoration.pages.paper import Page
 from snis_cli.restoration.pages.prepare import NO_LINES, NO_PAPER
+from snis_cli.restoration.pipeline import Prepared
 
 FLATTEN = RestoreSettings(flatten=True)
 YELLOW = np.array([0.88, 0.8, 0.62])
@@ -107,3 +108,55 @@ def test_any_picture_has_a_paper_to_divide_by(height, width, fill, colour):
     found = Page.of(image)
     paper = found.at(found.paper, (slice(0, height), slice(0, width)))
     assert paper.shape[1:] == (height, width) and np.isfinite(paper).all() and paper.min() > 0
+
+
+def loops(shape, row, columns, width):
+    """Joined-up writing, as the share of each pixel that it covers."""
+    turns, sheet = np.linspace(0, 8 * np.pi, 200), Image.new("L", (3 * shape[1], 3 * shape[0]))
+    path = np.column_stack([np.linspace(*columns, 200) + 6 * np.cos(turns), row + 9 * np.sin(turns)])
+    ImageDraw.Draw(sheet).line((3 * path).ravel().tolist(), 255, 3 * width, joint="curve")
+    return np.asarray(sheet.reduce(3)) / 255
+
+
+def annotated(darkness):
+    """A short page before a full one, with a note in its margin and one in a gap."""
+    front, back = np.ones((2, 260, 300))
+    front[20:100, 20:220] = page(shape=(128, 200))[:80] / 255
+    back[20:240, 20:220] = ndimage.gaussian_filter(page(9, (268, 200))[:220, ::-1] / 255, 1.6)
+    back[105:155] = 1
+    notes = loops(front.shape, 60, (242, 285), 3), loops(front.shape, 130, (60, 130), 2)
+    light = (0.1 + 0.9 * front) * (0.7 + 0.3 * back) * (1 - darkness * sum(notes))
+    return noisy(ndimage.gaussian_filter(220 * light, 0.6), 3).round().astype(np.uint8), notes
+
+
+def test_pencil_as_pale_as_show_through_survives_it():
+    scan, notes = annotated(0.2)
+    result = flattened(scan)
+    for note in notes:
+        assert 0.15 < 1 - result[note > 0.9].mean() / 255 < 0.3
+    assert rms(result[160:], 255) < 1 < rms(scan[160:], 220) / 10
+
+
+def test_masked_pencil_does_not_come_back():
+    scan, (note, _) = annotated(0.2)
+    assert flattened(scan, mask=ndimage.binary_dilation(note > 0))[note > 0.9].mean() > 250
+
+
+def test_a_dark_border_stays_and_only_it_is_restored_as_a_picture(monkeypatch):
+    scan, read, restore_planes = worn(page(shape=(160, 400))), [], Prepared.restore_planes
+    scan[:, -32:] = noisy(np.full((160, 32), 30), 3)
+
+    def counted(self, block, *rest):
+        read.append(scan[block.seen].size)
+        return restore_planes(self, block, *rest)
+
+    monkeypatch.setattr(Prepared, "restore_planes", counted)
+    border = flattened(scan)[:, -24:]
+    assert abs(border.mean() - 30 / 0.8) < 8 and border.std() < 2
+    assert sum(read) < 1.4 * scan.size
+
+
+def test_a_texture_with_no_dark_part_is_no_page():
+    field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(96, 96)), 1.5)
+    grass = (150 + 25 * field / field.std()).clip(0, 255).astype(np.uint8)
+    assert NO_PAPER in restore(grass, settings=FLATTEN, jobs=1).warnings

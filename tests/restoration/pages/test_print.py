@@ -75,10 +75,22 @@ def test_letters_that_may_be_invented_are_said_to_be():
 def test_a_photograph_on_a_page_is_restored_as_one():
     clean, inner = page(192), np.s_[56:136, 56:136]
     clean[48:144, 48:144] = PHOTO[:96, :96]
-    auto, photographs = both(noisy(clean, 25))
+    auto = restore(noisy(clean, 25), jobs=1)
+    told = Noise(sigma=auto.noise.sigma)
+    photographs = restore(noisy(clean, 25), open_index("builtin:photographs"), told, jobs=1)
     assert chosen(auto)["name"] == "print"
     assert np.allclose(auto.image[inner], photographs.image[inner], atol=0.01)
     assert rms(auto.image, clean) < rms(photographs.image, clean)
+    assert np.array_equal(restore(noisy(clean, 25), noise=auto.noise, jobs=1).image, auto.image)
+
+
+def test_a_jpeg_page_with_a_photograph_pastes_back():
+    clean = page(160)
+    clean[48:112, 48:112] = PHOTO[:64, :64]
+    Image.fromarray(clean).save(file := io.BytesIO(), "JPEG", quality=25)
+    first = restore(image := np.array(Image.open(file)), jobs=1)
+    assert chosen(first)["jpeg"]
+    assert np.array_equal(restore(image, noise=first.noise, jobs=1).image, first.image)
 
 
 def test_a_photograph_never_opens_the_print(monkeypatch):

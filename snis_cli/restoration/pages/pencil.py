@@ -1,0 +1,167 @@
+"""Pencil is as pale as show-through, and a patch is too small to tell them apart. Whole strokes can.
+
+A stroke is a connected ridge. Its sharpness is its curvature at a fine scale over that at a coarse one, as
+a share of the print's. Show-through is the same print, blurred by the paper, and lies behind the type area.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from snis_cli.arrays import Array, Bools, Floats, Ints
+from snis_cli.patches import local_mean
+from snis_cli.restoration.enlarge import enlarged
+from snis_cli.restoration.interpolate import blurred, halved
+
+# The variances of the fine, the middle and the coarse scale, in half pixels squared.
+SCALES = (2, 4, 9)
+# Print has about this ratio of curvatures at 300 dpi. Under the second, the scan is binned.
+USUAL_RATIO, LEAST_RATIO = 3.0, 1.9
+# A ridge curves so many times as much as the paper does round it.
+RIDGE = 5.0
+# What is round a pixel is summed over cells of so many pixels a side, and so many of those.
+CELL, AROUND = 4, 9
+# Shares of the ink: a stroke absorbs at least the first, and print the second, with a halo of so many pixels.
+FAINTEST, PRINT, HALO = 0.03, 0.5, 3
+# Within so many pixels of the border, a shadow looks like a ridge.
+RIM = 4
+# A stroke's least length in pixels: in a margin, in the type area, and with this share of print round it.
+LENGTHS, AMONG_PRINT = (9, 18, 30), 0.05
+# Its least sharpness. In the type area that falls between these multiples of that length: letters are short.
+IN_MARGIN, IN_TYPE_AREA = 0.55, ((2, 4), (0.88, 0.7))
+# Dots and broken strokes are kept within so many pixels of a whole one, and may be so much softer.
+COMPANY, LENIENCE = 10, 0.1
+# In a margin, so is all that is darker than the faintest by so many times the paper's curvature.
+BROAD = 16
+# Graphite is grey. Fibres, foxing and the edges of leaves absorb more blue than red, by this share or more.
+BROWNEST = 0.35
+
+
+@dataclass(frozen=True)
+class Sharpness:
+    """Of a page's print."""
+
+    binning: int = 1
+    ratio: float = USUAL_RATIO
+
+    @classmethod
+    def of(cls, absorbed: Floats, binning: int = 1) -> "Sharpness":
+        fine, middle, coarse = (_curvatures(each)[0] for each in _scales(absorbed))
+        weights = middle.clip(0) * (absorbed > PRINT)
+        if not (total := float(np.sum(weights * coarse))) > 0:
+            return cls(binning)
+        ratio = float(np.sum(weights * fine)) / total
+        return cls.of(halved(absorbed), 2) if ratio < LEAST_RATIO and binning == 1 else cls(binning, ratio)
+
+
+def pencil(absorbed: Floats, restored: Floats, type_area: Floats, of_print: Sharpness) -> Floats:
+    """The share of each pixel that is pencil.
+
+    The page `absorbed` this, with its channels first, and its `restored` print absorbs that.
+    """
+    height, width = restored.shape
+    if of_print.binning > 1:
+        absorbed, restored, type_area = map(halved, (absorbed, restored, type_area))
+    grey, printed = absorbed.mean(axis=0), _grown(restored > PRINT, HALO)
+    fine, middle, coarse = _scales(grey)
+    across, along = _curvatures(middle)
+    along, bare = np.abs(along), (~printed / (1 + (coarse / FAINTEST) ** 2))[::2, ::2]
+    # A stroke and its flanks curve one way only, so the lesser curvature is that of the paper.
+    lesser = np.minimum(np.abs(across[::2, ::2]), along[::2, ::2])
+    grain = enlarged(_around(halved(lesser * bare)) / (_around(halved(bare)) + 1e-6), CELL)
+    grain = grain[: len(grey), : grey.shape[1]]
+    ridges = ~printed & (across - along / 2 > RIDGE * grain) & (fine > FAINTEST)
+    ridges[:RIM] = ridges[-RIM:] = ridges[:, :RIM] = ridges[:, -RIM:] = False
+    strokes = _Strokes(ridges)
+    at = strokes.places
+
+    def curvature(plane: Floats) -> Floats:
+        """A letter says little, so its neighbours count as much."""
+        weighted = across[at] * _curvatures(plane)[0][at]
+        return strokes.mean(weighted + strokes.nearby(weighted))
+
+    sharpness = curvature(fine) / np.maximum(of_print.ratio * curvature(coarse), 1e-12)
+    inside = strokes.mean(type_area[at]) > 0.5
+    crowded = strokes.mean(_around(printed[::CELL, ::CELL] * 1.0)[strokes.cells]) > AMONG_PRINT
+    brown = strokes.mean(absorbed[-1][at] - absorbed[0][at] - BROWNEST * grey[at]) > 0
+    lengths = strokes.lengths / np.take(LENGTHS, np.where(crowded, 2, inside))
+    least = np.where(inside, np.interp(lengths, *IN_TYPE_AREA), IN_MARGIN)
+    surplus, kept = np.where(brown, -1, sharpness - least), np.zeros_like(ridges)
+    kept[at] = (surplus > 0) & (lengths > 1)
+    if kept.any():
+        kept[at] = (surplus > -LENIENCE) & (strokes.mean(_grown(kept, COMPANY)[at]) > 0)
+        # Nothing else is in a margin, so the parts of a note that are too broad for a ridge stay too.
+        kept |= _grown(kept, COMPANY) & (type_area < 0.5) & ~printed & (coarse > FAINTEST + BROAD * grain)
+    return enlarged(blurred(_grown(kept, 2).astype(np.float32)), of_print.binning)[:height, :width]
+
+
+class _Strokes:
+    """The connected parts of a mask. Arrays hold a value for each of its pixels in turn."""
+
+    def __init__(self, pixels: Bools) -> None:
+        self.places = np.divmod(np.flatnonzero(pixels), pixels.shape[1])
+        self.cells, self._grid = tuple(at // CELL for at in self.places), pixels[::CELL, ::CELL].shape
+        self._labels = _components(
+            self.places[0] * (pixels.shape[1] + 1) + self.places[1], pixels.shape[1] + 1
+        )
+        self._sizes = np.bincount(self._labels)[self._labels]
+        # Those of straight lines with the same spread.
+        self.lengths = np.sqrt(12 * sum(self.mean((at - self.mean(at)) ** 2) for at in self.places))
+
+    def mean(self, values: Array) -> Floats:
+        """Over each stroke."""
+        return np.asarray(np.bincount(self._labels, values)[self._labels] / self._sizes)
+
+    def nearby(self, values: Floats) -> Floats:
+        """The mean over the strokes round each pixel."""
+        sums = np.zeros((2, *self._grid))
+        np.add.at(sums[0], self.cells, values)
+        np.add.at(sums[1], self.cells, 1)
+        total, count = (each[self.cells] for each in _around(sums))
+        return np.asarray(total / count)
+
+
+def _scales(plane: Floats) -> list[Floats]:
+    scales = []
+    for variance in range(1, SCALES[-1] + 1):
+        plane = blurred(plane)
+        scales += [plane] * (variance in SCALES)
+    return scales
+
+
+def _curvatures(plane: Floats) -> tuple[Floats, Floats]:
+    """The eigenvalues of the Hessian, negated: across a ridge, and along it."""
+    p = np.pad(plane, 1, "edge")
+    down, right = plane - (p[:-2, 1:-1] + p[2:, 1:-1]) / 2, plane - (p[1:-1, :-2] + p[1:-1, 2:]) / 2
+    twist = (p[2:, 2:] + p[:-2, :-2] - p[2:, :-2] - p[:-2, 2:]) / 4
+    spread = np.sqrt((down - right) ** 2 + twist**2)
+    return down + right + spread, down + right - spread
+
+
+def _around(cells: Floats) -> Floats:
+    return local_mean(cells, AROUND)
+
+
+def _grown(pixels: Bools, reach: int) -> Bools:
+    """As `dilated`, in a time that hardly depends on the reach."""
+    pixels, done = pixels.copy(), 0
+    while step := min(done + 1, reach - done):
+        for lines in (pixels, pixels.T):
+            lines[step:] |= lines[:-step]
+            lines[:-step] |= lines[step:]
+        done += step
+    return pixels
+
+
+def _components(places: Ints, width: int) -> Ints:
+    """For pixels at these rising flat places, the number of the first that each is 8-connected to."""
+    neighbours = places[:, None] + (1, width - 1, width, width + 1)
+    found = np.searchsorted(places, neighbours).clip(0, len(places) - 1)
+    one, side = np.nonzero(places[found] == neighbours)
+    other, roots = found[one, side], np.arange(len(places))
+    while (apart := roots[one] != roots[other]).any():
+        one, other = one[apart], other[apart]
+        np.minimum.at(roots, np.maximum(roots[one], roots[other]), np.minimum(roots[one], roots[other]))
+        while (roots != (higher := roots[roots])).any():
+            roots = higher
+    return roots
