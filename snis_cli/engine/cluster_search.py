@@ -37,7 +37,7 @@ def _contenders(gaussians: Gaussians, run: slice, variance: float, rank: int) ->
     visible = gaussians.variances[run] > VISIBLE * variance
     rank = max(min(int(visible.sum(axis=1).max()), rank, means.shape[1] - 1), 1)
     density = Density.of(gaussians, run, rank, variance)
-    axes = gaussians.bases[run, :rank] * np.sqrt(np.maximum(density.precision_gaps, 0))[:, :, None]
+    axes = gaussians.bases[run, :rank] * np.sqrt(np.maximum(density.precision_gaps[:, :rank], 0))[:, :, None]
     return Contenders(axes, means, density.constant, density.rest_precision)
 
 
@@ -74,7 +74,7 @@ class ClusterSearch:
         self._prior, self._variance, self._search = prior, variance, search
         self._branches = _contenders(prior.branches, slice(None), variance, search.rank)
         self._clusters: dict[int, Contenders] = {}
-        self.bytes = prior.clusters.means.nbytes * (search.rank + 2) // 2
+        self.nbytes = prior.clusters.means.nbytes * (search.rank + 2) // 2
 
     def __call__(self, patches: Floats) -> Candidates:
         search, starts = self._search, self._prior.patch_set.branch_starts
@@ -93,4 +93,4 @@ class ClusterSearch:
 
 def cluster_search(prior: Prior, variance: float, search: Search) -> ClusterSearch:
     """One that may have been prepared already."""
-    return shelf_for((prior, search), variance).kept(0, lambda: ClusterSearch(prior, variance, search))
+    return shelf_for((prior, search), variance).kept(0, ClusterSearch, prior, variance, search)

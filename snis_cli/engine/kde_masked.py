@@ -46,7 +46,7 @@ class MaskedKernelDensity:
     ) -> None:
         self._patch_set, self._search = patch_set, search
         self._propose = cluster_search(Prior.of(patch_set), pilot_error, search)
-        self._widths = np.array([smoothing.width_of(patch_set, k) for k in range(len(patch_set.novelty))])
+        self._widths = smoothing.widths(patch_set)
         # The kernels as white noise on every pixel, halved since the correction also smooths.
         # One value for all clusters keeps their weights comparable.
         self._kernel_variance = 0.5 * float(

@@ -4,7 +4,7 @@ import numpy as np
 
 from snis_cli.arrays import Floats
 from snis_cli.damage.noise import Noise
-from snis_cli.engine.cluster_search import ClusterSearch, Search
+from snis_cli.engine.cluster_search import Search, cluster_search
 from snis_cli.engine.posterior import Observed, Posterior
 from snis_cli.index.model import Gaussians, PatchSet
 from snis_cli.native.solve import solve_masked
@@ -63,7 +63,7 @@ class MaskedGaussians:
 
     def __init__(self, patch_set: PatchSet, noise: Noise, pilot_error: float, search: Search) -> None:
         self._patch_set, self._noise = patch_set, noise
-        self._propose = ClusterSearch(Prior.of(patch_set), pilot_error, search)
+        self._propose = cluster_search(Prior.of(patch_set), pilot_error, search)
 
     def __call__(self, observed: Observed) -> Posterior:
         pilot = observed.patches if observed.pilot is None else observed.pilot

@@ -12,7 +12,8 @@ EMPTY = 1_000_000
 
 
 class Sized(Protocol):
-    bytes: int
+    @property
+    def nbytes(self) -> int: ...
 
 
 Item = TypeVar("Item", bound=Sized)
@@ -22,22 +23,22 @@ class Shelf:
     """What was prepared for one prior under one noise."""
 
     def __init__(self, family: Hashable) -> None:
-        self._items: dict[int, Any] = {}
+        self._items: dict[Hashable, Any] = {}
         self.family, self.bytes, self.age = family, EMPTY, 0
 
-    def kept(self, number: int, prepare: Callable[[], Item]) -> Item:
+    def kept(self, name: Hashable, prepare: Callable[..., Item], *arguments: object) -> Item:
         """Other shelves make room for it. If that is not enough, it is prepared anew each time."""
-        item: Item | None = self._items.get(number)
+        item: Item | None = self._items.get(name)
         if item is None:
-            item = prepare()
+            item = prepare(*arguments)
             with _lock:
-                if sum(map(_BYTES, _shelves.values())) + item.bytes > ROOM:
-                    room = ROOM - item.bytes - sum(map(_BYTES, filter(self._alternates, _shelves.values())))
+                if sum(map(_BYTES, _shelves.values())) + item.nbytes > ROOM:
+                    room = ROOM - item.nbytes - sum(map(_BYTES, filter(self._alternates, _shelves.values())))
                     if room < 0:
                         return item
                     _drop(lambda shelf: not self._alternates(shelf), room)
-                self._items[number] = item
-                self.bytes += item.bytes
+                self._items[name] = item
+                self.bytes += item.nbytes
         return item
 
     def _alternates(self, other: "Shelf") -> bool:

@@ -64,14 +64,14 @@ class Atlas:
         """The value of each code."""
         return (self.low + self.step * np.arange(int(self.codes.max()) + 1)).astype(np.float32)
 
-    def coded(self, corners: Ints, size: int) -> Array:
-        """The patches as codes."""
+    def located(self, corners: Ints, size: int) -> tuple[Array, Ints]:
+        """A plane of codes that holds these patches, and their corners in it."""
         if "pixels" in vars(self) or not self.augmented or len(corners) * size**2 > FEW_PIXELS:
-            return extract(self.pixels, corners, size)
-        return turned_patches(self.codes, corners, size)
+            return self.pixels, corners
+        return turned_patches(self.codes, corners, size).reshape(-1, size), np.arange(len(corners)) * size**2
 
     def patches(self, corners: Ints, size: int) -> Floats:
-        values = np.multiply(self.coded(corners, size), self.step, dtype=np.float32)
+        values = np.multiply(extract(*self.located(corners, size), size), self.step, dtype=np.float32)
         if self.low:
             values += self.low
         return values
@@ -83,13 +83,13 @@ class StoredAxes:
     UNIT = 32767
 
     def __init__(self, stored: Array) -> None:
-        self._stored, self.shape = stored, stored.shape
+        self.stored, self.shape = stored, stored.shape
 
     def __getitem__(self, part: Any) -> Floats:
-        return np.asarray(np.multiply(self._stored[part], np.float32(1 / self.UNIT), dtype=np.float32))
+        return np.asarray(np.multiply(self.stored[part], np.float32(1 / self.UNIT), dtype=np.float32))
 
     def __len__(self) -> int:
-        return len(self._stored)
+        return len(self.stored)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
         return np.asarray(self[:], dtype)

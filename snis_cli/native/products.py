@@ -7,6 +7,7 @@ import numpy as np
 from snis_cli.arrays import Array, Floats, Ints
 from snis_cli.native import library
 from snis_cli.native.library import BYTES, FLOAT_ROWS, FLOATS, FLOATS_OUT, NUMBERS_OUT, SIZE, SIZES
+from snis_cli.native.overlap import gather
 
 # numpy's scores of one block stay in the second-level cache.
 BLOCK_SCORES = 160_000
@@ -18,7 +19,7 @@ ROWS = 4
 _WEIGH = library.Function(
     "weigh", FLOATS, SIZE, SIZE, FLOAT_ROWS, SIZE, FLOAT_ROWS, SIZE, SIZE, SIZE, FLOATS_OUT, FLOATS_OUT
 )
-_TABULATE = library.Function("tabulate", BYTES, SIZE, SIZE, SIZE, FLOATS, SIZE, SIZE, FLOATS_OUT)
+_TABULATE = library.Function("tabulate", BYTES, SIZE, SIZE, SIZE, SIZES, SIZE, FLOATS, SIZE, SIZE, FLOATS_OUT)
 
 
 def weighted_sums(queries: Floats, examples: Floats, values: Floats) -> tuple[Floats, Floats]:
@@ -49,26 +50,25 @@ def _rows(matrix: Floats) -> tuple[Floats, int]:
     return library.floats(matrix), matrix.shape[1]
 
 
-def tabulate(codes: Array, projection: Floats, offsets: Floats, weights: Floats) -> Floats:
-    """Rows `[c^2 @ weights[0], c, c^2 @ weights[1], 1]`, with `c = codes @ projection + offsets`."""
-    rank, table = len(offsets), np.empty((len(codes), len(offsets) + 3), np.float32)
-    if projection.shape != (codes.shape[1], rank) or weights.shape != (2, rank):
-        raise ValueError(f"shapes {codes.shape}, {projection.shape} and {weights.shape} do not match")
+def tabulate(
+    codes: Array, corners: Ints, side: int, projection: Floats, offsets: Floats, weights: Floats
+) -> Floats:
+    """Rows `[c^2 @ weights[0], c, c^2 @ weights[1], 1]`, with `c = patch @ projection + offsets`.
+
+    The patches lie at the flat `corners` of the plane `codes`.
+    """
+    rank, table = len(offsets), np.empty((len(corners), len(offsets) + 3), np.float32)
+    if projection.shape != (side * side, rank) or weights.shape != (2, rank):
+        raise ValueError(f"shapes {projection.shape} and {weights.shape} do not suit a side of {side}")
     if (code := library.compiled()) and codes.dtype in (np.uint8, np.uint16):
+        width = codes.shape[1]
+        corners = library.places(corners, codes.size - (side - 1) * (width + 1))
         model = np.zeros((len(projection) + 3, rank + -rank % library.LANES), np.float32)
         model[:-3, :rank], model[-3, :rank], model[-2:, :rank] = projection, offsets, weights
-        _TABULATE(
-            code,
-            np.ascontiguousarray(codes),
-            codes.itemsize,
-            *codes.shape,
-            model,
-            model.shape[1],
-            rank,
-            table,
-        )
+        atlas = np.ascontiguousarray(codes), codes.itemsize, width, side
+        _TABULATE(code, *atlas, corners, len(corners), model, model.shape[1], rank, table)
         return table
-    table[:, 1:-2] = centres = codes.astype(np.float32) @ projection + offsets
+    table[:, 1:-2] = centres = gather(codes, corners, (side, side)).astype(np.float32) @ projection + offsets
     table[:, [0, -2]], table[:, -1] = (centres * centres) @ weights.T, 1
     return table
 

@@ -15,7 +15,7 @@ from snis_cli.damage.operator import Operator
 from snis_cli.index.building.gaussians import diagonalised, joined, moments, pooled
 from snis_cli.index.crops import all_orientations, within_one_crop
 from snis_cli.index.model import Atlas, Index, PatchSet, sample_shares
-from snis_cli.patches import extract, window_sums
+from snis_cli.patches import window_sums
 
 # Examples of each cluster to which its Gaussian is fitted; and so many serve to compare operators.
 FITTED, SKETCHED = 2000, 250
@@ -36,14 +36,14 @@ class SampledAtlas(Atlas):
         blocks = codes.reshape(len(codes) // self.factor, self.factor, -1, self.factor)
         return np.ascontiguousarray(blocks.transpose(1, 3, 0, 2))
 
-    def coded(self, corners: Ints, size: int) -> Array:
+    def located(self, corners: Ints, size: int) -> tuple[Array, Ints]:
         if self.factor == 1:
-            return super().coded(corners, size)
+            return super().located(corners, size)
         (rows, down), (columns, across) = (
             np.divmod(place, self.factor) for place in np.divmod(corners, self.codes.shape[1])
         )
         places = np.ravel_multi_index((down, across, rows, columns), self._phases.shape)
-        return extract(self._phases, places, (1, 1, size, size))
+        return self._phases.reshape(-1, self._phases.shape[-1]), places
 
 
 @lru_cache(maxsize=1)

@@ -1,7 +1,7 @@
 """The examples of one patch size, as an image's damage would show them."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -15,15 +15,6 @@ from snis_cli.index.model import Atlas, Gaussians, PatchSet
 REMEASURED = 200
 # Directions of a whitened Gaussian that are told apart.
 WHITENED_RANK = 48
-
-
-@dataclass(frozen=True)
-class CleanMap:
-    """A cluster's clean patch from a degraded one `y`: `mean + (y - mean y) @ regression`."""
-
-    mean: Floats
-    regression: Floats | None = None
-    """None where the two are the same."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,10 +50,18 @@ class Prior:
     def clean_side(self) -> int:
         return self.patch_set.size * self.factor
 
-    def clean_map(self, cluster: int) -> CleanMap:
-        return CleanMap(
-            self.patch_set.clusters.means[cluster], self.whitening.inverse if self.whitening else None
-        )
+    @property
+    def unwhitening(self) -> Floats | None:
+        return None if self.whitening is None else self.whitening.inverse
+
+    @cached_property
+    def gains(self) -> tuple[Floats, float]:
+        """What a unit of variance is, unwhitened: along each cluster's axes, and along all together."""
+        clusters = self.clusters
+        if (inverse := self.unwhitening) is None:
+            return np.ones_like(clusters.variances), clusters.means.shape[1]
+        readouts = (clusters.bases[number] @ inverse for number in range(len(clusters.shares)))
+        return np.array([np.vecdot(each, each) for each in readouts]), float(np.sum(inverse**2))
 
 
 @lru_cache(maxsize=8)

@@ -14,7 +14,7 @@ def small_room(monkeypatch):
 def newly_prepared(key, count, noise=1.0):
     made = []
     for number in range(count):
-        shelves.shelf_for(key, noise).kept(number, lambda: made.append(0) or SimpleNamespace(bytes=10))
+        shelves.shelf_for(key, noise).kept(number, lambda: made.append(0) or SimpleNamespace(nbytes=10))
     return len(made)
 
 

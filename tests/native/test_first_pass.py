@@ -43,13 +43,15 @@ def test_a_ranking_holds_the_best_scores_of_all_its_entries(both, patches, rank,
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
-@pytest.mark.parametrize(("count", "rank", "pixels"), [(1, 1, 4), (33, 17, 81), (100, 16, 64)])
-def test_a_table_holds_the_centres_and_their_weighted_squares(both, dtype, count, rank, pixels):
-    codes = np.random.default_rng(0).integers(0, np.iinfo(dtype).max, (count, pixels), dtype)
-    projection, offsets, weights = normal(pixels, rank) / codes.max(), normal(rank), normal(2, rank) ** 2
-    centres = codes.astype(float) @ projection + offsets
+@pytest.mark.parametrize(("count", "rank", "side"), [(1, 1, 2), (33, 17, 9), (100, 16, 8), (40, 5, 16)])
+def test_a_table_holds_the_centres_and_their_weighted_squares(both, dtype, count, rank, side):
+    rng = np.random.default_rng(0)
+    codes, starts = rng.integers(0, np.iinfo(dtype).max, (30, 31), dtype), rng.integers(0, 15, (count, 2))
+    projection, offsets, weights = normal(side**2, rank) / codes.max(), normal(rank), normal(2, rank) ** 2
+    patches = np.array([codes[y : y + side, x : x + side].ravel() for y, x in starts], float)
+    centres = patches @ projection + offsets
     expected = np.column_stack([centres**2 @ weights[0], centres, centres**2 @ weights[1], np.ones(count)])
-    for table in both(tabulate, codes, projection, offsets, weights):
+    for table in both(tabulate, codes, starts @ (31, 1), side, projection, offsets, weights):
         np.testing.assert_allclose(table, expected, rtol=1e-4, atol=1e-4)
 
 

@@ -21,8 +21,7 @@ TYPES = {
     "float *": [library.FLOATS_OUT],
     "const char *": [library.BYTES],
     "int32_t *": [library.NUMBERS_OUT],
-    "const uint8_t *": [library.BYTES],
-    "const Cluster *const *": [library.SIZES],
+    "const void *": [library.BYTES],
     "char *": [library.BYTES_OUT],
 }
 compiled = pytest.mark.skipif(not library.compiled(), reason="nothing was compiled")
@@ -41,29 +40,29 @@ def test_the_declarations_match_the_source():
 
 
 def projection():
-    """Of two patches of three ones, on one axis of ones."""
-    model = np.zeros((6, 16), np.float32)
+    """Of two patches of four ones, on one axis of ones."""
+    model = np.zeros((7, 16), np.float32)
     model[:, 0] = 1
-    return [np.ones((2, 3), np.uint8), 1, 2, 3, model, 16, 1, np.zeros((2, 4), np.float32)]
+    return [np.ones((2, 3), np.uint8), 1, 3, 2, np.arange(2), 2, model, 16, 1, np.zeros((2, 4), np.float32)]
 
 
 @compiled
 def test_a_right_call_runs():
     arguments = projection()
     DECLARED["tabulate"](library.compiled(), *arguments)
-    assert np.array_equal(arguments[-1], [[16, 4, 16, 1]] * 2)
+    assert np.array_equal(arguments[-1], [[25, 5, 25, 1]] * 2)
 
 
 @compiled
 @pytest.mark.parametrize(
     ("place", "wrong"),
     [
-        (4, np.ones((6, 16))),
-        (4, np.ones((6, 32), np.float32)[:, ::2]),
+        (6, np.ones((7, 16))),
+        (6, np.ones((7, 32), np.float32)[:, ::2]),
         (0, 0),
         (1, 2.0),
         (1, np.ones(2, np.intp)),
-        (7, np.frombuffer(bytes(8), np.float32)),
+        (9, np.frombuffer(bytes(8), np.float32)),
     ],
     ids=["float64", "strided", "number for array", "float for size", "array for size", "read-only result"],
 )
@@ -77,7 +76,7 @@ def test_an_argument_of_the_wrong_type_fails_in_python(place, wrong):
 @compiled
 @pytest.mark.parametrize("arguments", [projection()[:-1], [*projection(), 0]])
 def test_a_wrong_number_of_arguments_fails_in_python(arguments):
-    with pytest.raises(TypeError, match="takes 8 arguments"):
+    with pytest.raises(TypeError, match="takes 10 arguments"):
         DECLARED["tabulate"](library.compiled(), *arguments)
 
 

@@ -65,10 +65,11 @@ def test_rankings(both, patches, rank, pixels, spoiler):
 
 
 @QUICK
-@given(SIZES, SIZES, SIZES, st.sampled_from([np.uint8, np.uint16]))
-def test_tables(both, count, rank, pixels, dtype):
-    codes, model = np.abs(9 * normal(count + 1, pixels)).astype(dtype), normal(pixels + 3, rank) / pixels
-    assert_the_rest_agree(*both(lambda: [tabulate(codes, model[:-3], model[-3], model[-2:] ** 2)]), 1e-3)
+@given(SIZES, SIZES, SIDES, st.sampled_from([np.uint8, np.uint16]))
+def test_tables(both, count, rank, side, dtype):
+    codes, model = np.abs(9 * normal(side, side + count)).astype(dtype), normal(side**2 + 3, rank) / side**2
+    given = codes, np.arange(count + 1), side, model[:-3], model[-3], model[-2:] ** 2
+    assert_the_rest_agree(*both(lambda: [tabulate(*given)]), 1e-3)
 
 
 @QUICK
@@ -114,25 +115,27 @@ def test_patches_out_and_back(both, side, down, across, spoiler):
 
 
 @QUICK
-@given(SIZES, SIZES, SIZES, st.none() | SIZES, st.just(0) | SIZES, SPOILERS)
-def test_clusters(both, patches, rank, pixels, values, count, spoiler):
+@given(SIZES, SIZES, SIZES, st.none() | SIZES, st.just(0) | SIZES, st.booleans(), SPOILERS)
+def test_clusters(both, patches, rank, pixels, values, count, stored, spoiler):
     """Their numpy version takes another form, so a run without the spoilt patch is the truth."""
     basis = np.linalg.qr(normal(pixels, min(rank, pixels)))[0].T
-    halves, regression = np.full(len(basis), 0.5), values and normal(pixels, values) / pixels
-    readout = values and basis @ regression
-    gaussian = clusters.Gaussian(
-        normal(pixels), basis, halves, halves, normal(values or pixels), regression, readout, 0, 1, 0.1, 1
+    one = clusters.Clusters(
+        normal(1, pixels),
+        (32767 * basis[None]).astype(np.int16) if stored else basis[None],
+        np.array([len(basis)]),
+        normal(1, values or pixels),
+        values and normal(pixels, values) / pixels,
+        -1,
+        **dict.fromkeys(clusters.BY_DIRECTION, np.full((1, len(basis)), 0.5)),
+        **dict.fromkeys(clusters.BY_CLUSTER, np.full(1, 0.1)),
     )
-    table = np.column_stack([normal(count, len(basis) + 1), np.ones((count, 2))])
-    cluster = clusters.Cluster(
-        gaussian, clusters.Examples(table, *[halves] * 3, 0.1, 0, -1) if count else None
-    )
+    tables = [np.column_stack([normal(count, len(basis) + 1), np.ones((count, 2))])] * bool(count)
     code, _ = both(lambda: library.compiled())
 
     def mixed(degraded):
-        mixer = clusters.Mixer(code, degraded, values or pixels)
+        mixer = clusters.Mixer(code, one, degraded)
         for _ in range(2):
-            mixer.add([cluster], np.arange(len(degraded)), np.array([len(degraded)]))
+            mixer.add([0], np.arange(len(degraded)), np.array([len(degraded)]), tables)
         return mixer.means, mixer.variances, mixer.log_evidence
 
     degraded = normal(patches + 1, pixels)

@@ -1,12 +1,27 @@
 /* One cluster's posterior for some patches, mixed into theirs so far. See clusters.py. */
 #include "softmax.h"
 
-/* As `Cluster` in clusters.py. */
+/* What stands for 1 in a basis of 16 bits: `StoredAxes.UNIT`. */
+#define UNIT 32767
+
+/* As `Clusters` in clusters.py. */
 typedef struct {
-    const float *mean, *basis, *kept, *precision_gaps, *clean_mean, *regression, *readout;
-    const float *table, *precisions, *shrinkage, *sharper;
-    size pixels, values, rank, examples;
-    float constant, rest_precision, rest_kept, variance, example_variance, odds, log_unseen;
+    const float *means;
+    const void *bases;
+    const size *ranks;
+    const float *clean_means, *regression, *by_direction, *by_cluster;
+    size count, directions, pixels, values, basis_bytes, step;
+    float log_unseen;
+} Clusters;
+
+/* One of them. */
+typedef struct {
+    const float *kept, *precision_gaps, *precisions, *shrinkage, *sharper;
+    float constant, rest_precision, rest_kept, variance, example_variance, odds;
+    const float *mean, *clean_mean, *regression, *table;
+    const void *basis;
+    size basis_bytes, pixels, values, rank, examples;
+    float log_unseen;
 } Cluster;
 
 typedef struct {
@@ -24,9 +39,9 @@ typedef struct {
 static void lay_out(Work *w, const Cluster *c, size patches, Arena *arena) {
     size rows = round_up(MIN(patches, CHUNK), 4);
     w->turned = take_matrix(arena, round_up(c->pixels, LANES), c->rank);
-    w->basis = take_matrix(arena, c->pixels % LANES ? c->rank : 0, c->pixels);
+    w->basis = take_matrix(arena, round_up(c->rank, 4), c->pixels);
     w->regression = take_matrix(arena, c->regression && c->values % LANES ? c->pixels : 0, c->values);
-    w->readout = take_matrix(arena, c->regression && c->values % LANES ? c->rank : 0, c->values);
+    w->readout = take_matrix(arena, c->regression && c->examples ? round_up(c->rank, 4) : 0, c->values);
     w->centred = take_matrix(arena, rows, c->pixels);
     w->coordinates = take_matrix(arena, rows, c->rank);
     w->estimates = take_matrix(arena, rows, c->rank);
@@ -40,6 +55,25 @@ static Matrix padded(const float *at, size rows, size columns, Matrix spare) {
     if (columns % LANES == 0) return matrix((float *)at, columns);
     for (size i = 0; i < rows; i++) copy(row(spare, i), at + i * columns, columns);
     return spare;
+}
+
+static void read_basis(Matrix out, const Cluster *c) {
+    for (size r = 0; r < c->rank; r++) {
+        if (c->basis_bytes == 4) {
+            copy(row(out, r), (const float *)c->basis + r * c->pixels, c->pixels);
+            continue;
+        }
+        const int16_t *from = (const int16_t *)c->basis + r * c->pixels;
+        size j = 0;
+#if LANES == 16 /* GCC widens a vector one element at a time. */
+        for (; j + LANES <= c->pixels; j += LANES)
+            AT(row(out, r) + j) = _mm512_cvtepi32_ps(_mm512_cvtepi16_epi32(_mm256_loadu_si256((void *)(from + j)))) * (1.f / UNIT);
+#elif LANES == 8
+        for (; j + LANES <= c->pixels; j += LANES)
+            AT(row(out, r) + j) = _mm256_cvtepi32_ps(_mm256_cvtepi16_epi32(_mm_loadu_si128((void *)(from + j)))) * (1.f / UNIT);
+#endif
+        for (; j < c->pixels; j++) row(out, r)[j] = from[j] * (1.f / UNIT);
+    }
 }
 
 /* `out = a * x + b * y`, where `out` may be `x`. */
@@ -133,11 +167,11 @@ static int add_cluster(const Mixture *m, const Cluster *c, const size *rows, siz
     if (!reserve(&arena)) return 1;
     lay_out(w, c, patches, &arena);
     size pixels = c->pixels, rank = c->rank;
-    w->basis = padded(c->basis, rank, pixels, w->basis);
+    read_basis(w->basis, c);
     transpose(w->turned, w->basis, rank, pixels);
     if (c->regression) {
         w->regression = padded(c->regression, pixels, c->values, w->regression);
-        w->readout = padded(c->readout, rank, c->values, w->readout);
+        if (c->examples) multiply(w->readout, w->basis, w->regression, rank, pixels, c->values);
     }
     for (size first = 0; first < patches; first += CHUNK, rows += CHUNK) {
         size count = MIN(CHUNK, patches - first);
@@ -164,9 +198,20 @@ static int add_cluster(const Mixture *m, const Cluster *c, const size *rows, siz
     return 0;
 }
 
-/* Each cluster's rows end where the next one's begin. */
-EXPORT int add_clusters(const Mixture *m, const Cluster *const *clusters, size count, const size *rows, const size *ends) {
-    for (size k = 0, start = 0; k < count; start = ends[k++])
-        if (add_cluster(m, clusters[k], rows + start, ends[k] - start)) return 1;
+/* For each cluster, `turns` has its number, the end of its rows, and its table's address and length. */
+EXPORT int add_clusters(const Mixture *m, const Clusters *all, const size *turns, size count, const size *rows) {
+    for (size start = 0; count--; start = turns[1], turns += 4) {
+        size k = turns[0], step = all->step;
+        const float *d = all->by_direction + 5 * k * step, *s = all->by_cluster + 6 * k;
+        Cluster c = {
+            d, d + step, d + 2 * step, d + 3 * step, d + 4 * step, s[0], s[1], s[2], s[3], s[4], s[5],
+            .mean = all->means + k * all->pixels, .clean_mean = all->clean_means + k * all->values,
+            .regression = all->regression, .table = (const float *)turns[2], .examples = turns[3],
+            .basis = (const char *)all->bases + k * all->directions * all->pixels * all->basis_bytes,
+            .basis_bytes = all->basis_bytes, .pixels = all->pixels, .values = all->values, .rank = all->ranks[k],
+            .log_unseen = all->log_unseen,
+        };
+        if (add_cluster(m, &c, rows + start, turns[1] - start)) return 1;
+    }
     return 0;
 }

@@ -1,4 +1,5 @@
 /* Weigh examples straight from the atlas's integer codes. See examples.py. */
+#include "atlas.h"
 #include "softmax.h"
 
 /* After its pixels, a row of sums has their squared length, the total weight, and that of this call alone. */
@@ -14,38 +15,6 @@ typedef struct {
     size code_bytes, atlas_width, side, levels, table_count, sums_step;
     float precision;
 } Task;
-
-typedef uint8_t bytes __attribute__((vector_size(STRIP), aligned(1), may_alias));
-typedef uint16_t shorts __attribute__((vector_size(2 * STRIP), aligned(2), may_alias));
-typedef int32_t strip_ints __attribute__((vector_size(4 * STRIP)));
-
-INLINE strip strip_of_codes(const void *codes, size at, int wide) {
-#if STRIP == 8 /* GCC widens a vector one element at a time. */
-    strip_ints some = (strip_ints)(wide ? _mm256_cvtepu16_epi32(_mm_loadu_si128((void *)((uint16_t *)codes + at)))
-                                        : _mm256_cvtepu8_epi32(_mm_loadl_epi64((void *)((uint8_t *)codes + at))));
-#else
-    strip_ints some = wide ? CONVERT(*(shorts *)((uint16_t *)codes + at), strip_ints)
-                           : CONVERT(*(bytes *)((uint8_t *)codes + at), strip_ints);
-#endif
-    return CONVERT(some, strip);
-}
-
-INLINE void read_sized(float *to, const void *codes, size corner, size side, size width, int wide) {
-    for (size y = 0; y < side; y++, to += side, corner += width)
-        if (side < STRIP)
-            for (size x = 0; x < side; x++) to[x] = wide ? ((uint16_t *)codes)[corner + x] : ((uint8_t *)codes)[corner + x];
-        else {
-            for (size x = 0; x < side - STRIP; x += STRIP) STRIP_AT(to + x) = strip_of_codes(codes, corner + x, wide);
-            STRIP_AT(to + side - STRIP) = strip_of_codes(codes, corner + side - STRIP, wide);
-        }
-}
-
-static void read_example(float *to, const Task *t, size corner) {
-    if (t->code_bytes == 2) read_sized(to, t->codes, corner, t->side, t->atlas_width, 1);
-    else if (t->side == 16) read_sized(to, t->codes, corner, 16, t->atlas_width, 0);
-    else if (t->side == 8) read_sized(to, t->codes, corner, 8, t->atlas_width, 0);
-    else read_sized(to, t->codes, corner, t->side, t->atlas_width, 0);
-}
 
 /* A table has at least 256 levels. */
 INLINE floats look_up(const float *table, size levels, floats codes) {
@@ -101,6 +70,7 @@ EXPORT int weigh_examples(const Task *t, const size *corners, const float *log_p
                           size patches, size label) {
     size pixels = t->side * t->side, features = t->table_count * pixels;
     float depth = NEGLIGIBLE + __builtin_logf(count);
+    Atlas atlas = {t->codes, t->code_bytes, t->atlas_width, t->side};
     Matrix examples, turned, queries, scores;
     Arena arena = {0};
     for (int pass = 0; pass < 2; pass++) {
@@ -113,10 +83,8 @@ EXPORT int weigh_examples(const Task *t, const size *corners, const float *log_p
     for (size p = 0; p < patches; p++) copy(row(queries, p), t->queries + rows[p] * features, features);
     for (size first = 0; first < count; first += TILE) {
         float prior[TILE];
-        for (size n = 0; n < TILE; n++) {
-            prior[n] = first + n < count ? log_priors[first + n] : -__builtin_inff();
-            if (first + n < count) read_example(row(examples, n), t, corners[first + n]);
-        }
+        for (size n = 0; n < TILE; n++) prior[n] = first + n < count ? log_priors[first + n] : -__builtin_inff();
+        read_examples(examples, atlas, corners + first, MIN(TILE, count - first), count - first);
         transpose(turned, examples, TILE, pixels);
         if (features) to_features(turned, prior, t);
         uint32_t complete = 0;

@@ -1,4 +1,5 @@
 /* See products.py. */
+#include "atlas.h"
 #include "softmax.h"
 
 /* Patches side by side in the vectors of `rank_gaussians`. */
@@ -91,12 +92,11 @@ EXPORT int rank_gaussians(const Contenders *c, const float *patches, const size 
     return 0;
 }
 
-typedef uint8_t bytes __attribute__((vector_size(LANES), aligned(1), may_alias));
-typedef uint16_t shorts __attribute__((vector_size(2 * LANES), aligned(2), may_alias));
-
 /* `projection` has `pixels` rows and then the offsets, `first_weights` and `last_weights`, all padded to `step`. */
-EXPORT int tabulate(const uint8_t *codes, size width, size count, size pixels, const float *projection, size step,
-                    size rank, float *table) {
+EXPORT int tabulate(const void *codes, size code_bytes, size width, size side, const size *corners, size count,
+                    const float *projection, size step, size rank, float *table) {
+    Atlas atlas = {codes, code_bytes, width, side};
+    size pixels = side * side;
     Matrix some, centres;
     Arena arena = {0};
     for (int pass = 0; pass < 2; pass++) {
@@ -106,14 +106,7 @@ EXPORT int tabulate(const uint8_t *codes, size width, size count, size pixels, c
     const float *offsets = projection + pixels * step, *first_weights = offsets + step, *last_weights = offsets + 2 * step;
     for (size first = 0; first < count; first += TILE) {
         size block = MIN(TILE, count - first);
-        for (size p = 0; p < block; p++, codes += pixels * width) {
-            size j = 0;
-            for (; j + LANES <= pixels; j += LANES) {
-                ints wide = width == 1 ? CONVERT(*(bytes *)(codes + j), ints) : CONVERT(*(shorts *)(codes + 2 * j), ints);
-                AT(row(some, p) + j) = CONVERT(wide, floats);
-            }
-            for (; j < pixels; j++) row(some, p)[j] = width == 1 ? codes[j] : ((const uint16_t *)codes)[j];
-        }
+        read_examples(some, atlas, corners + first, block, count - first);
         multiply(centres, some, matrix((float *)projection, step), block, pixels, rank);
         for (size p = 0; p < block; p++, table += rank + 3) {
             floats one = {0}, other = {0};

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from snis_cli.arrays import Floats
-from snis_cli.engine.cluster_search import ClusterSearch, Search
+from snis_cli.engine.cluster_search import Search, cluster_search
 from snis_cli.engine.kde import GAUSSIANS, KernelDensity, Smoothing
 from snis_cli.engine.likelihood_ratio import bounded_mean, log_evidence, log_likelihood_ratio
 from snis_cli.index.model import REDUNDANT, Index
@@ -18,8 +18,8 @@ from snis_cli.restoration.observation import Observation
 from snis_cli.restoration.plan import Examples
 from snis_cli.restoration.planning.registration import NoisyPlane, find_geometry
 
-# Preparing examples is slow, so they are tried on more patches only while they may yet prove well matched,
-# within so many standard errors. Those that are not expected to matter never get the last look.
+# Preparing examples is slow, so they are tried on more patches only while the verdict is within so many
+# standard errors. Those that are not expected to matter never get the last look.
 PATCHES = 200
 LOOKS, STANDARD_ERRORS = (10, 40, PATCHES), 2.5
 # Nats a patch by which the examples must beat their own clusters' Gaussians to count as well matched:
@@ -63,11 +63,13 @@ def fit_to_noisy(plane: NoisyPlane, index: Index, search: Search, examples: Exam
             for count in LOOKS[: None if redundant else -1]:
                 fine = KernelDensity(prior, search, Smoothing())(degraded[:count], plane.sigma**2)
                 ratios = fine.log_evidence - rough.log_evidence[:count]
-                if ratios.mean() + STANDARD_ERRORS * max(ratios.std(), 1) / count**0.5 < needed:
+                margin = STANDARD_ERRORS * max(ratios.std(), 1) / count**0.5
+                if ratios.mean() + margin < needed or (count > LOOKS[0] and ratios.mean() - margin > needed):
                     break
             well_matched = bool(ratios.mean() > needed)
         sizes += 1
-        least_variance = min(least_variance, float((fine if well_matched else rough).variances.mean()))
+        gain = fine.variances.sum() / rough.variances[: len(fine.variances)].sum() if well_matched else 1
+        least_variance = min(least_variance, float(gain * rough.variances.mean()))
         if not (well_matched or any(each.redundant for each in examples.of(index).patch_sets)):
             break
     if not well_matched and examples.source == "index" and _outdone(plane, examples.of(index), search):
@@ -137,7 +139,7 @@ def _own_redundancy(plane: NoisyPlane, index: Index, search: Search) -> bool | N
         return None
     prior, patches = next(_each_size(plane, index))
     degraded = prior.whitened(patches)
-    found = ClusterSearch(prior, plane.sigma**2, search)(degraded)
+    found = cluster_search(prior, plane.sigma**2, search)(degraded)
     # Blank patches are of no kind.
     busy = (found.places == 0) & (degraded.var(axis=1) >= np.median(degraded.var(axis=1)))[found.rows]
     ratio = np.median(patch_set.nn_ratios[found.clusters[busy]])
