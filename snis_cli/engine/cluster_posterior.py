@@ -15,7 +15,13 @@ USUAL_PIXELS = 100
 FEWEST_PAIRS, RIDGE = 1000, 0.01
 
 
-class Gaussian:
+def prepared_cluster(components: Components, number: int) -> "_Gaussian | _SmoothedExamples":
+    if components.prior.clean:
+        return _Pairs(components, number)
+    return _SmoothedExamples(components, number) if components.smoothed else _Gaussian(components, number)
+
+
+class _Gaussian:
     """A cluster at width 1."""
 
     def __init__(self, components: Components, number: int) -> None:
@@ -60,7 +66,7 @@ class Gaussian:
         )
 
 
-class SmoothedExamples:
+class _SmoothedExamples:
     """A cluster's examples at a width below 1, mixed with its Gaussian for the patches that they lack."""
 
     def __init__(self, components: Components, number: int) -> None:
@@ -70,7 +76,7 @@ class SmoothedExamples:
         self._tabulate(components, number)
 
     def _tabulate(self, components: Components, number: int) -> None:
-        self._gaussian, self._table = Gaussian(components, number), components.table(number)
+        self._gaussian, self._table = _Gaussian(components, number), components.table(number)
         self._variance = components.example_variances[number]
         self.nbytes = self._table.nbytes + self._gaussian.nbytes
 
@@ -98,7 +104,7 @@ class SmoothedExamples:
         return Posterior(means, variances / means.shape[1], log_gaussian + surplus + self._log_unseen)
 
 
-class _Regression(Gaussian):
+class _Regression(_Gaussian):
     """The joint Gaussian of degraded and clean patches. Its estimates are the clean ones less their mean."""
 
     def fit(self, coordinates: Floats, values: Floats, shares: Floats, noise: float) -> Floats:
@@ -122,7 +128,7 @@ class _Regression(Gaussian):
         return np.asarray(estimates + self._mean_value)
 
 
-class Pairs(SmoothedExamples):
+class _Pairs(_SmoothedExamples):
     """Training pairs, whose clean patches hold more than the degraded ones show."""
 
     def _tabulate(self, components: Components, number: int) -> None:

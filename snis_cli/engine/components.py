@@ -56,6 +56,8 @@ class Components:
         rest_gains = whole_gain - np.sum(gains * main, axis=1)
         self.variances = noise * (np.vecdot(self.kept, gains) + self.rest_kept * rest_gains)
 
+        self.smoothed = smoothing.width != 1
+        """Whether there are examples to weigh, and not only Gaussians."""
         self.widths = smoothing.widths(prior.patch_set)
         self.precisions = main / (self.widths[:, None] * clusters.variances + noise)
         """Of an example's kernel with the noise."""

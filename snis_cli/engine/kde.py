@@ -8,13 +8,12 @@ regression. A patch with coordinates `c` comes back as
 `(c + (noise / (h + noise)) (sum(w_j a z_j) - c)) B + sum(w_j a e_j)`.
 """
 
-from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
 
 from snis_cli.arrays import Floats
-from snis_cli.engine.cluster_posterior import Gaussian, Pairs, SmoothedExamples
+from snis_cli.engine.cluster_posterior import prepared_cluster
 from snis_cli.engine.cluster_search import Search, cluster_search
 from snis_cli.engine.components import GAUSSIANS, Components, Smoothing
 from snis_cli.engine.posterior import Mixture, Posterior
@@ -46,17 +45,15 @@ class KernelDensity:
         rows, starts = candidates.rows[order], [0, *ends.tolist()]
 
         if prior.clean or not (code := library.compiled()):
-            kind: Callable[[Components, int], Gaussian | SmoothedExamples]
-            kind = Pairs if prior.clean else Gaussian if smoothing.width == 1 else SmoothedExamples
             mixture = Mixture((len(degraded), prior.clean_side**2))
             for number, (start, stop) in zip(numbers, pairwise(starts), strict=True):
-                cluster = shelf.kept((kind, number), kind, components, number)
+                cluster = shelf.kept((prepared_cluster, number), prepared_cluster, components, number)
                 mixture.add(rows[start:stop], cluster.posterior(degraded[rows[start:stop]]))
             return mixture.posterior()
 
         mixer, tables, first, held = Mixer(code, components.compiled, degraded), [], 0, 0
         for last, number in enumerate(numbers, 1):
-            if smoothing.width != 1:
+            if components.smoothed:
                 tables.append(shelf.kept(number, components.table, number))
                 held += tables[-1].nbytes
             if held > AT_ONCE or last == len(numbers):

@@ -23,12 +23,12 @@ class Shelf:
     """What was prepared for one prior under one noise."""
 
     def __init__(self, family: Hashable) -> None:
-        self._items: dict[Hashable, Any] = {}
+        self.items: dict[Hashable, Any] = {}
         self.family, self.bytes, self.age = family, EMPTY, 0
 
     def kept(self, name: Hashable, prepare: Callable[..., Item], *arguments: object) -> Item:
         """Other shelves make room for it. If that is not enough, it is prepared anew each time."""
-        item: Item | None = self._items.get(name)
+        item: Item | None = self.items.get(name)
         if item is None:
             item = prepare(*arguments)
             with _lock:
@@ -37,7 +37,7 @@ class Shelf:
                     if room < 0:
                         return item
                     _drop(lambda shelf: not self._alternates(shelf), room)
-                self._items[name] = item
+                self.items[name] = item
                 self.bytes += item.nbytes
         return item
 
@@ -67,7 +67,13 @@ def next_image() -> None:
 
 
 def _drop(which: Callable[[Shelf], bool], room: int) -> None:
-    """The oldest of those shelves, until the rest fit."""
+    """From the oldest of those shelves, what it took last, until the rest fits."""
     keys = [key for key, shelf in _shelves.items() if which(shelf)]
-    while sum(_shelves[key].bytes for key in keys) > room:
-        del _shelves[keys.pop(0)]
+    excess = sum(_shelves[key].bytes for key in keys) - room
+    for key in keys:
+        shelf = _shelves[key]
+        while excess > 0 and shelf.items:
+            freed = shelf.items.popitem()[1].nbytes
+            shelf.bytes, excess = shelf.bytes - freed, excess - freed
+        if excess > 0:
+            excess -= _shelves.pop(key).bytes

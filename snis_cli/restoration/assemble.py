@@ -46,10 +46,10 @@ class Executor:
             self.advance(1 / len(pieces))
 
     def share(self, work: Callable[[Piece, "Executor"], Result], pieces: Sequence[Piece]) -> Iterator[Result]:
-        """In order. The jobs share out the pieces if there are many, and else the tiles within each."""
-        if len(pieces) >= 2 * self.jobs > 2:
-            alone = Executor(tile_values=self.tile_values)
-            return self.map(lambda piece: work(piece, alone), pieces)
+        """In order. If pieces are few, their tiles are shared too, among cores that would be idle."""
+        if min(len(pieces), self.jobs) > 1:
+            inner = Executor(-(-2 * self.jobs // len(pieces)), self.tile_values)
+            return self.map(lambda piece: work(piece, inner), pieces)
         return (work(piece, self.part(len(pieces))) for piece in pieces)
 
     def part(self, parts: float) -> "Executor":

@@ -139,6 +139,8 @@ class Denoise:
     """The factors on the noise that the filters assume."""
     detail_gains: tuple[float, ...] = ()
     """For the first layouts, the factor on what the examples know beyond their clusters' Gaussians."""
+    search: Search | None = None
+    """In place of the plan's."""
     coarse_groupings: tuple[()] = field(default=(), init=False)
     """A key of `--json` that no plan fills."""
 

@@ -23,7 +23,7 @@ def test_what_does_not_fit_is_prepared_anew_and_the_rest_is_kept():
 
 
 def test_the_least_recently_used_shelf_makes_room():
-    assert [newly_prepared(key, 4) for key in "abacab"] == [4, 4, 0, 4, 0, 4]
+    assert [newly_prepared(key, 4) for key in "abacab"] == [4, 4, 0, 4, 0, 2]
 
 
 def test_the_noises_of_one_map_do_not_drive_each_other_out():

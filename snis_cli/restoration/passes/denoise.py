@@ -86,7 +86,7 @@ def _denoise_gaussian(step: Denoise, noisy: Gaussianised, context: Context) -> E
     for layout, gain in zip(step.layouts, step.detail_gains, strict=False):
         for plane, mean in enumerate(second.mean[0]):
             for sign, smoothing in ((1, DETAIL), (-1, GAUSSIANS)):
-                mean += sign * gain * _from_examples(layout, smoothing, noisy, (0, plane), context).mean
+                mean += sign * gain * _from_examples(step, layout, smoothing, noisy, (0, plane), context).mean
     return second
 
 
@@ -95,7 +95,9 @@ def _pilot(step: Denoise, noisy: Gaussianised, context: Context) -> Estimate:
     smoothing, shape = Smoothing() if step.engine == "examples" else GAUSSIANS, noisy.planes.shape
 
     def of_brightness(at: tuple[int, ...]) -> Estimate:
-        return reduce(fuse, (_from_examples(each, smoothing, noisy, at, context) for each in step.layouts))
+        return reduce(
+            fuse, (_from_examples(step, each, smoothing, noisy, at, context) for each in step.layouts)
+        )
 
     def of_colour(at: tuple[int, ...]) -> Estimate:
         sigma, layout = noisy.sigmas[at[0] + 1], step.colour_layout
@@ -115,11 +117,16 @@ def _pilot(step: Denoise, noisy: Gaussianised, context: Context) -> Estimate:
 
 
 def _from_examples(
-    layout: Layout, smoothing: Smoothing, noisy: Gaussianised, at: tuple[int, ...], context: Context
+    step: Denoise,
+    layout: Layout,
+    smoothing: Smoothing,
+    noisy: Gaussianised,
+    at: tuple[int, ...],
+    context: Context,
 ) -> Estimate:
     sigma, spectrum = noisy.sigmas[0], noisy.spectra[0]
     prior = seen_through(context.patch_set(layout.size), noisy.stabiliser, spectrum)
-    engine = kde_engine(prior, sigma, context.plan.search, smoothing)
+    engine = kde_engine(prior, sigma, step.search or context.plan.search, smoothing)
     return assemble(
         engine,
         Planes(noisy.planes[at], noise_map=noisy.noise_map, origin=noisy.origin),

@@ -1,6 +1,7 @@
 """Choose the passes for an image, from its damage and from how the examples fit it."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,7 +31,10 @@ ENOUGH_KNOWN, PIXEL_BITS = 24, 4
 # Redundant examples carry shapes this many rings into a hole. Gaussians do no better than a smooth fill.
 RINGS = 10
 # With fewer photons than this at white, the exact likelihood takes this share from the stabilised estimate.
-FEW_PHOTONS, EXACT_SHARE = 8, 0.75
+FEW_PHOTONS, EXACT_SHARE = 8, 0.8
+# That estimate is then mainly a pilot, which gains more from so many times the clusters than it loses from
+# this share of their examples.
+PILOT_CLUSTERS, PILOT_EXAMPLES = 2, 0.2
 # With fewer than these, small patches only mislead, if large ones have a novelty under this.
 FEWEST_PHOTONS, FAMILIAR = 3, 0.3
 # The share of the result from examples that are redundant but not well matched: they know something of it.
@@ -163,7 +167,14 @@ def _denoising(request: Request, fit: Fit, noisy: Gaussianised, patch_sets: list
         detail_gains=effort.detail_gains[: len(used)] if redundant and not matched else (),
     )
     if exact:
-        return [denoise, ExactLikelihood("examples", _layouts(request, used), share=EXACT_SHARE)]
+        search = request.search
+        search = replace(
+            search,
+            clusters=PILOT_CLUSTERS * search.clusters,
+            examples=math.ceil(PILOT_EXAMPLES * search.examples),
+        )
+        weigh = ExactLikelihood("examples", _layouts(request, used), share=EXACT_SHARE)
+        return [replace(denoise, search=search), weigh]
     return [denoise]
 
 
