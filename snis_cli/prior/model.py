@@ -9,7 +9,7 @@ import numpy as np
 from snis_cli.arrays import Floats, Ints
 from snis_cli.damage.spectrum import Spectrum, Whitening
 from snis_cli.damage.stabilise import Stabiliser
-from snis_cli.index.model import Atlas, Gaussians, PatchSet
+from snis_cli.index.model import Atlas, Gaussians, PatchSet, StoredAxes
 
 # Examples of each cluster on which its Gaussian is measured again.
 REMEASURED = 200
@@ -126,9 +126,9 @@ def _remeasured(patch_set: PatchSet, atlas: Atlas) -> PatchSet:
         order = np.argsort(-variances, axis=1, kind="stable")
         rows = np.arange(len(order))[:, None]
         remainders = np.maximum(totals - variances.sum(axis=1), 0)
-        return Gaussians(
-            gaussians.shares, means, gaussians.bases[rows, order], variances[rows, order], remainders
-        )
+        bases = gaussians.bases
+        bases = StoredAxes(bases.stored[rows, order]) if isinstance(bases, StoredAxes) else bases[rows, order]
+        return Gaussians(gaussians.shares, means, bases, variances[rows, order], remainders)
 
     clusters, branches = (
         measured(patch_set.clusters, sampled(REMEASURED)),

@@ -16,23 +16,68 @@ typedef struct {
     float precision;
 } Task;
 
-/* A table has at least 256 levels. */
-INLINE floats look_up(const float *table, size levels, floats codes) {
+#if LANES == 16
+/* A table of 256 floats, in registers. A shuffle reaches twice as many entries of 16 bits as of 32, so the low and
+ * the high halves are kept apart. */
+typedef struct {
+    __m512i halves[2][8];
+} Halved;
+
+INLINE Halved halved(const float *table) {
+    Halved h;
+    UNROLL for (int half = 0; half < 2; half++)
+        UNROLL for (int k = 0; k < 8; k++) {
+            __m256i first = _mm512_cvtepi32_epi16((__m512i)(INTS_AT(table + 32 * k) >> 16 * half));
+            __m256i second = _mm512_cvtepi32_epi16((__m512i)(INTS_AT(table + 32 * k + 16) >> 16 * half));
+            h.halves[half][k] = _mm512_inserti64x4(_mm512_castsi256_si512(first), second, 1);
+        }
+    return h;
+}
+
+INLINE void shuffle_row(floats found[2], const float *codes, const Halved *h) {
+    __m512i at = (__m512i)(CONVERT(AT(codes), ints) | CONVERT(AT(codes + LANES), ints) << 16), words[2], parts[4];
+    __mmask32 odd = _mm512_test_epi16_mask(at, _mm512_set1_epi16(64));
+    __mmask32 high = _mm512_test_epi16_mask(at, _mm512_set1_epi16(128));
+    UNROLL for (int half = 0; half < 2; half++) {
+        const __m512i *from = h->halves[half];
+        UNROLL for (int k = 0; k < 4; k++) parts[k] = _mm512_permutex2var_epi16(from[2 * k], at, from[2 * k + 1]);
+        words[half] = _mm512_mask_blend_epi16(high, _mm512_mask_blend_epi16(odd, parts[0], parts[1]),
+                                              _mm512_mask_blend_epi16(odd, parts[2], parts[3]));
+    }
+    found[0] = (floats)_mm512_mask_blend_epi16(0xaaaaaaaa, words[0], _mm512_slli_epi32(words[1], 16));
+    found[1] = (floats)_mm512_mask_blend_epi16(0xaaaaaaaa, _mm512_srli_epi32(words[0], 16), words[1]);
+}
+#endif
+
+INLINE floats gathered(const float *table, floats codes) {
     ints at = CONVERT(codes, ints);
 #if LANES == 16
-    if (levels > 256) return (floats)_mm512_i32gather_ps((__m512i)at, table, 4);
-    __m512 parts[8];
-    UNROLL for (int i = 0; i < 8; i++)
-        parts[i] = _mm512_permutex2var_ps(AT(table + 32 * i), (__m512i)at, AT(table + 32 * i + 16));
-    UNROLL for (int bit = 32; bit < 256; bit *= 2)
-        UNROLL for (int i = 0; i < 128 / bit; i++)
-            parts[i] = _mm512_mask_blend_ps(_mm512_test_epi32_mask((__m512i)at, _mm512_set1_epi32(bit)), parts[2 * i], parts[2 * i + 1]);
-    return (floats)parts[0];
+    return (floats)_mm512_i32gather_ps((__m512i)at, table, 4);
 #else
     floats found = {0};
     UNROLL for (int lane = 0; lane < LANES; lane++) found[lane] = table[at[lane]];
     return found;
 #endif
+}
+
+/* For `count` rows of TILE codes. The values go to `out`, which may be `codes`; or are all added to its one row.
+ * A table has at least 256 levels. */
+INLINE void look_up(float *out, int added, const float *codes, size count, const float *table, size levels) {
+    floats found[TILE / LANES], sums[TILE / LANES] = {{0}};
+#if LANES == 16
+    Halved h = halved(table);
+#endif
+    for (size i = 0; i < count * TILE; i += TILE) {
+#if LANES == 16
+        if (levels == 256) shuffle_row(found, codes + i, &h);
+        else
+#endif
+            UNROLL for (int v = 0; v < TILE / LANES; v++) found[v] = gathered(table, AT(codes + i + v * LANES));
+        UNROLL for (int v = 0; v < TILE / LANES; v++)
+            if (added) sums[v] += found[v];
+            else AT(out + i + v * LANES) = found[v];
+    }
+    if (added) UNROLL for (int v = 0; v < TILE / LANES; v++) AT(out + v * LANES) += sums[v];
 }
 
 /* `prior - precision / 2 |example - patch|^2` over the patch's known pixels alone. */
@@ -56,14 +101,9 @@ INLINE void score_by_distance(float *scores, const float *prior, Matrix turned, 
 /* Replaces the codes in `turned` with each table's values for them, and adds their bias to `prior`. */
 static void to_features(Matrix turned, float *prior, const Task *t) {
     size pixels = t->side * t->side;
-    for (size j = 0; t->bias && j < TILE; j += LANES) {
-        floats total = {0};
-        for (size d = 0; d < pixels; d++) total += look_up(t->bias, t->levels, AT(row(turned, d) + j));
-        AT(prior + j) += total;
-    }
+    if (t->bias) look_up(prior, 1, turned.at, pixels, t->bias, t->levels);
     for (size f = t->table_count - 1; f >= 0; f--)
-        for (size j = 0; j < pixels * TILE; j += LANES)
-            AT(row(turned, f * pixels) + j) = look_up(t->tables + f * t->levels, t->levels, AT(turned.at + j));
+        look_up(row(turned, f * pixels), 0, turned.at, pixels, t->tables + f * t->levels, t->levels);
 }
 
 EXPORT int weigh_examples(const Task *t, const size *corners, const float *log_priors, size count, const size *rows,
