@@ -22,7 +22,8 @@ from snis_cli.native.examples import Distance, ExampleSums, Tabled
 from snis_cli.patches import groups
 from snis_cli.prior.model import Prior
 
-SOLVER_STEPS = 6
+# Of conjugate gradients, whose preconditioner is nearly exact where no pixel is missing.
+MASKED_STEPS, WHOLE_STEPS = 6, 2
 
 
 @lru_cache(maxsize=MAX_CLUSTERS)
@@ -72,11 +73,10 @@ class MaskedKernelDensity:
             # Photon noise vanishes at black, where an estimate of it must not be trusted so far.
             noise = self._noise.variance(means) + self._kernel_variance * self._noise.counts_photons
             precisions = pixel_precisions(observed, noise)
+            steps = WHOLE_STEPS if known is None else MASKED_STEPS
             for cluster, rows in groups(sums.labels):
                 width, misses = float(self._widths[cluster]), patches[rows] - means[rows]
-                means[rows] += correction(
-                    patch_set.clusters, cluster, width, misses, precisions[rows], SOLVER_STEPS
-                )
+                means[rows] += correction(patch_set.clusters, cluster, width, misses, precisions[rows], steps)
         return posterior
 
     def _in_codes(self, patches: Floats, known: Bools | None) -> Tabled | Distance:
