@@ -25,7 +25,7 @@ class DataStep:
         self, operator: Operator, observed: Floats, known: Bools, deviations: Floats, spectrum: Spectrum
     ) -> None:
         self._operator, self._observed, self._known = operator, observed, known
-        self._deviations, self.variance = deviations, float(np.mean(deviations**2))
+        self._deviations, self._variance = deviations, float(np.mean(deviations**2))
         footprint, factor = operator.footprint, operator.factor
         first = (len(footprint) - 1) % factor
         lags = convolve(footprint, footprint[::-1, ::-1])[first::factor, first::factor]
@@ -51,7 +51,7 @@ class DataStep:
     def _solve(self, residual: Floats, guess_variance: float) -> Floats:
         """Preconditioned by the answer for stationary noise on an endless plane."""
         inverse = 1 / (
-            self._gain + self.variance / guess_variance * (1 if self._power is None else self._power)
+            self._gain + self._variance / guess_variance * (1 if self._power is None else self._power)
         )
         solution, direction, previous = np.zeros_like(residual), np.zeros_like(residual), np.inf
         for _ in range(MOST_ITERATIONS):
@@ -63,6 +63,6 @@ class DataStep:
             length = progress / float(np.vdot(direction, effect))
             solution += length * direction
             residual, previous = residual - length * effect, progress
-            if np.vdot(residual, residual) < TOLERANCE**2 * self.variance * residual.size:
+            if np.vdot(residual, residual) < TOLERANCE**2 * self._variance * residual.size:
                 break
         return solution

@@ -19,6 +19,9 @@ from snis_cli.restoration.plan import Deconvolve
 # The noise follows the mean level of a square of so many pixels a side. A few dark pixels by chance must not
 # count as certain, so no variance is below this share of the mean.
 NEIGHBOURHOOD, LEAST_SHARE = 5, 0.1
+# Detail is the difference of the means over squares of these sides. Where there is none, the noise's variance
+# counts so many times; and half as much more where it has so many times the noise's energy.
+BAND, DAMPING, FAINT = (5, 11), 2.5, 1.5
 # What is lost is reckoned for a scene whose power falls as the square of the frequency, above the lowest one,
 # and whose root-mean-square gradient is this share of white.
 LOWEST_FREQUENCY, GRADIENT = 1 / 64, 0.08
@@ -38,7 +41,9 @@ DENOISER_SHARE = 0.85
 def deconvolve(step: Deconvolve, before: Estimate, context: Context) -> Estimate:
     observation = context.observation
     operator, (channels, planes) = observation.operator, observation.values.shape[:2]
-    fits = {at: _data_step(step, observation, *at) for at in np.ndindex(channels, planes)}
+    noises = {at: _noise_variances(step, observation, *at) for at in np.ndindex(channels, planes)}
+    fits = {at: _data_step(observation, variances, *at) for at, variances in noises.items()}
+    noise = float(np.mean([noises.pop(at).mean() for at in fits])) / channels
     # The data cannot gainsay a start of blocks, and the denoiser would keep their steps as edges.
     scene, reach = surround(interpolated(before.mean, operator.factor), operator.reach), operator.reach
     for sigma in step.sigmas:
@@ -48,22 +53,34 @@ def deconvolve(step: Deconvolve, before: Estimate, context: Context) -> Estimate
         denoiser = step.last if sigma == step.sigmas[-1] else step.each
         estimate = denoise(denoiser, Estimate(scene, scene), replace(context, observation=seen))
         scene = estimate.mean
-    noise = float(np.mean([fit.variance for fit in fits.values()])) / channels
     variance = _variance(estimate, operator, noise)
     inner = np.s_[..., reach : scene.shape[-2] - reach, reach : scene.shape[-1] - reach]
     return with_hole_variance(Estimate(scene[inner], variance[inner]), observation)
 
 
-def _data_step(step: Deconvolve, observation: Observation, channel: int, plane: int) -> DataStep:
+def _noise_variances(step: Deconvolve, observation: Observation, channel: int, plane: int) -> Floats:
     noise = observation.noise.of_channel(channel, len(observation.values))
-    ((factor, spectrum),) = noise.spectra(1)
+    ((factor, _),) = noise.spectra(1)
     variances = noise.variance(local_mean(observation.filled[channel, plane], NEIGHBOURHOOD))
     variances = np.maximum(variances, LEAST_SHARE * variances.mean()) * (factor * step.strength) ** 2
     if observation.noise_map is not None:
         variances *= observation.noise_map**2
-    deviations = np.sqrt(variances + step.least_sigma**2).astype(np.float32)
+    return np.asarray(variances + step.least_sigma**2, np.float32)
+
+
+def _data_step(observation: Observation, variances: Floats, channel: int, plane: int) -> DataStep:
+    ((_, spectrum),) = observation.noise.of_channel(channel, len(observation.values)).spectra(1)
+    deviations = np.sqrt(variances * _damping(observation.filled[channel, plane], variances))
     values, known = observation.values[channel, plane], observation.known[channel, plane]
     return DataStep(observation.operator, values, known, deviations, spectrum)
+
+
+def _damping(plane: Floats, variances: Floats) -> Floats:
+    """The factor on the noise's variance. Where a plane shows no more detail than its noise has, the guess is
+    good already: a full step would only amplify that noise, and the denoiser would make ripples of it."""
+    band = local_mean(plane, BAND[0]) - local_mean(plane, BAND[1])
+    ratios = local_mean(band**2 / variances, TEXTURE_SIDE) / (BAND[0] ** -2 - BAND[1] ** -2)
+    return np.asarray(1 + (DAMPING - 1) / (1 + np.maximum(ratios - 1, 0) / FAINT), np.float32)
 
 
 def _variance(estimate: Estimate, operator: Operator, noise: float) -> Floats:

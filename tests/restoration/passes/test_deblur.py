@@ -70,6 +70,13 @@ def test_a_photograph_is_enlarged_better_than_by_a_cubic_spline(factor, sigma):
     assert rms(result.image, truth) < 0.95 * rms(spline, truth)
 
 
+def test_a_smooth_scene_gets_no_ripples_from_its_noise():
+    truth = 60 + 120 * np.exp(-(np.hypot(*np.ogrid[-48:48, -48:48]) ** 2) / 2000)
+    image, noise = noisy(softened(truth, 1.5), 10), Noise(sigma=10, peak=255)
+    sharpened, denoised = (restored(image, noise=noise, blur=blur).image for blur in (1.5, None))
+    assert rms(sharpened, truth) < 1.3 * rms(denoised, truth)
+
+
 def test_blocks_and_jobs_leave_no_seams(monkeypatch):
     image = noisy(softened(PAGE, 0.6, 2), 4)
     whole = restored(image, text_index(), blur=0.6, upscale=2).image
