@@ -16,13 +16,16 @@ STRIP, LENGTH = 256, 2048
 RUN, ROUNDS = 8, 3
 # Offsets are plain if the two halves of the lines agree on their sign this much more often than not.
 AGREEMENT = 0.4
-# And if this share of the steps turn back. Independent offsets give two thirds.
-ALTERNATING = 0.5
+# And if this share of the second differences, which no slope moves, turn back. Independent offsets give 0.73.
+ALTERNATING = 0.58
 # To be worth a hint, their sigma is also this share of the noise's.
 VISIBLE = 0.25
 FEWEST_LINES = 24
 # In sigmas of the steps.
 OUTLYING = 3.0
+# A faulty line stands out by so many of those. Its two sides agree to within the second share, and so do the
+# third share of their runs.
+LONE, EVEN, STEADY = 5.0, 0.5, 0.8
 
 
 def find_stripes(pixels: Pixels, mask: Pixels | None, nodata: float | None) -> Stripes | None:
@@ -41,9 +44,13 @@ def find_stripes(pixels: Pixels, mask: Pixels | None, nodata: float | None) -> S
             if (alpha := getattr(pixels, "alpha", None)) is not None:
                 unknown |= np.atleast_3d(alpha[area]) == 0
             parts.append(_steps(np.where(unknown, np.nan, values).swapaxes(0, axis)))
-        offsets = np.zeros((count, *np.atleast_3d(pixels[:1, :1]).shape[2:]))
-        if min(count, length) >= FEWEST_LINES and _are_plain(steps := np.concatenate(parts, axis=1)):
-            offsets = np.stack(list(map(_offsets, steps[0].T, steps[3].T)), axis=1)
+        if min(count, length) < FEWEST_LINES:
+            return np.zeros((count, *np.atleast_3d(pixels[:1, :1]).shape[2:]))
+        steps = _level(np.concatenate(parts, axis=1))
+        offsets = _lone_offsets(steps)
+        steps[:3] -= np.diff(offsets, axis=0)
+        if _are_plain(steps):
+            offsets += np.stack(list(map(_offsets, steps[0].T, steps[3].T)), axis=1)
         return offsets
 
     stripes = Stripes(along(0), along(1), nodata)
@@ -58,7 +65,7 @@ def looks_striped(image: Array, known: Bools, sigma: float) -> bool:
         return False
     # Most pictures fail this quick look at the lines' means.
     axes = (lines for lines in (plane, plane.swapaxes(0, 1)) if _may_differ(lines[..., 0], sigma))
-    steps = (_steps(lines, rounds=1) for lines in axes)
+    steps = (_level(_steps(lines, rounds=1)) for lines in axes)
     return any(
         np.median(np.abs(np.diff(each[0], axis=0))) > 1.65 * VISIBLE * sigma and _are_plain(each)
         for each in steps
@@ -72,7 +79,8 @@ def _may_differ(lines: Floats, sigma: float) -> bool:
 
 
 def _steps(lines: Floats, rounds: int = ROUNDS) -> Floats:
-    """(4, lines - 1, channels): from each line to the next; over their length and each half; its trust.
+    """(5, lines - 1, channels): from each line to the next, over their length and each half; its trust;
+    and the share of the runs that show it.
 
     `lines` is (lines, length, channels), with NaN where nothing is known.
     """
@@ -81,7 +89,7 @@ def _steps(lines: Floats, rounds: int = ROUNDS) -> Floats:
     means, scatter = runs.mean(axis=2), runs.var(axis=2)
     usable = scatter > 0
     if not usable.any():
-        return np.zeros((4, len(steps), steps.shape[2]))
+        return np.zeros((5, len(steps), steps.shape[2]))
     usual = float(np.median(scatter[usable]))
     means, scatter = np.where(usable, means, 0), np.where(usable, scatter, usual)
     # The scatter of a run's neighbours too, which chance does not lower.
@@ -96,7 +104,27 @@ def _steps(lines: Floats, rounds: int = ROUNDS) -> Floats:
     for _ in range(rounds):
         weights = trust / (1 + (means - mean(np.s_[:])[:, None]) ** 2 / (usual / 2)) ** 2
     whole, weights = mean(np.s_[:]), trust
-    return np.stack([whole, mean(np.s_[:half]), mean(np.s_[half:]), trust.mean(axis=1)])
+    steady = np.abs(means - whole[:, None]) < EVEN * np.abs(whole[:, None])
+    share = steady.sum(axis=1) / np.maximum(usable.sum(axis=1), 1)
+    return np.stack([whole, mean(np.s_[:half]), mean(np.s_[half:]), trust.mean(axis=1), share])
+
+
+def _level(steps: Floats) -> Floats:
+    """Less the picture's overall slope. In place."""
+    seen = steps[3] > 0
+    low, high = np.quantile(steps[0], [0.02, 0.98], axis=0)
+    slope = np.sum(steps[0].clip(low, high) * seen, axis=0) / np.maximum(seen.sum(axis=0), 1)
+    steps[:3] -= slope * seen
+    return steps
+
+
+def _lone_offsets(steps: Floats) -> Floats:
+    """Of faulty lines: those that stand far out from both neighbours, all along their length."""
+    heights = (steps[0, :-1] - steps[0, 1:]) / 2
+    even = np.abs(steps[0, :-1] + steps[0, 1:]) < EVEN * np.abs(heights)
+    even &= np.minimum(steps[4, :-1], steps[4, 1:]) > STEADY
+    far = np.abs(heights) > LONE * np.median(np.abs(steps[0]), axis=0) / 0.6745
+    return np.pad(heights * (even & far), ((1, 1), (0, 0)))
 
 
 def _are_plain(steps: Floats) -> bool:
@@ -106,7 +134,8 @@ def _are_plain(steps: Floats) -> bool:
     calm = (trust >= np.median(trust)) & (trust > 0)
     first, second = np.sign(np.diff(steps[1:3], axis=1)) * calm
     agreeing, counted = float(np.sum(first * second)), np.count_nonzero(first * second)
-    alternating = np.sum(steps[0, 1:] * steps[0, :-1] < 0, where=calm) > ALTERNATING * counted
+    bends = np.diff(steps[0], axis=0)
+    alternating = np.sum(bends[1:] * bends[:-1] < 0, where=calm[1:]) > ALTERNATING * counted
     return bool(alternating and agreeing > max(AGREEMENT * counted, 3.3 * np.sqrt(counted)))
 
 
@@ -127,12 +156,8 @@ def _offsets(steps: Floats, trust: Floats) -> Floats:
         np.abs(waves) ** 2 + 1e-300,
         np.sin(np.pi / 2 * np.arange(1, len(profile)) / len(profile)) ** 2,
     )
-    # The picture's power falls as the square of the frequency, and meets the offsets' at the corner.
-    corners = np.geomspace(1e-5, 1, 40)
-
-    def cost(corner: float) -> float:
-        shape = 1 + corner / roughness
-        return float(np.log(np.mean(powers / shape)) + np.mean(np.log(shape)))
-
-    shares = roughness / (roughness + min(corners, key=cost))
-    return np.asarray(np.fft.irfft(np.r_[0, waves * shares, 0])[: len(profile)])
+    # The picture's power meets the offsets' at a corner. It falls as the square of the frequency, or as the
+    # fourth power if the picture is as smooth as heat is.
+    shapes = [1 + (corner / roughness) ** order for order in (1, 2) for corner in np.geomspace(1e-5, 1, 40)]
+    likeliest = min(shapes, key=lambda shape: np.log(np.mean(powers / shape)) + np.mean(np.log(shape)))
+    return np.asarray(np.fft.irfft(np.r_[0, waves / likeliest, 0])[: len(profile)])
