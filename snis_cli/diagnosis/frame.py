@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from snis_cli.arrays import Area, Array, Bools, Floats
-from snis_cli.damage.defects import dilated
+from snis_cli.damage.defects import dilated, opened
 from snis_cli.damage.model import Damage
 from snis_cli.damage.surface import Table, as_table, surface
 from snis_cli.diagnosis.estimator.cells import block_sums
@@ -17,6 +17,7 @@ from snis_cli.patches import local_mean
 CONSTANT, CALMER = 0.012, 0.3
 # In pixels: the thinnest bar, the least picture, and the most that are read of each line.
 THINNEST, LEAST, ALONG = 4, 16, 128
+TALLEST_CAPTION = 32
 # Under this share of the paper's level is no paper, however deep the shadow. An area is no page if such
 # pixels are this share of a square of so many cells, of so many pixels a side.
 NO_PAPER, MOSTLY, SQUARE, CELL = 0.22, 0.6, 5, 4
@@ -35,7 +36,10 @@ def picture_area(image: Array, known: Bools, period: int) -> Area:
     """Round the known pixels of (channels, rows, columns), less any bars. It keeps a mosaic's `period`."""
     area = list(bounding_box(np.asarray(known.any(axis=0))))
     for axis in (0, 1):
-        some = np.s_[:: (area[1 - axis].stop - area[1 - axis].start) // ALONG + 1]
+        # The middle of the lines, which bars along the other sides leave to the picture.
+        length = area[1 - axis].stop - area[1 - axis].start
+        rim = min(length // 4, max(length // 2 - LEAST, 0))
+        some = np.s_[rim : length - rim : (length - 2 * rim) // ALONG + 1]
         lines, seen = (each[:, *area].swapaxes(1, axis + 1)[..., some] for each in (image, known))
         if seen.all() and min(lines.shape[1:]) >= 2 * LEAST and _may_have_bars(lines[0]):
             with np.errstate(over="ignore", invalid="ignore"):
@@ -58,18 +62,22 @@ def _bars(lines: Floats) -> tuple[int, int]:
     middle, most = lines.shape[1] // 2, lines.shape[1] * 7 // 10
     ordered = np.sort(lines, axis=1)
     spreads = np.sort(np.abs(lines - ordered[:, middle, None]), axis=1)[:, most]
-    busy = np.flatnonzero(spreads > CONSTANT * (ordered[:, -3].max() - ordered[:, 2].min()))
+    busy = spreads > CONSTANT * (ordered[:, -3].max() - ordered[:, 2].min())
+    # A caption's lines are busy too, but too few for a picture.
+    busy = np.flatnonzero(opened(busy[:, None], TALLEST_CAPTION + 1))
     if len(busy) < LEAST:
         return 0, 0
     # The calmest quarter of the differences between lines: the picture's noise, if it has any.
     finest = np.sort(np.abs(np.diff(lines, axis=0)), axis=1)[:, lines.shape[1] * 2 // 5]
     inner = float(np.quantile(finest[busy[0] : busy[-1]], 0.05))
 
-    def thickness(calm: Floats) -> int:
-        count = int(np.argmax(calm >= CALMER * inner))
-        return count + 1 if count >= THINNEST else 0
+    def thickness(calm: Floats, most: int) -> int:
+        """Up to the last of the calm lines, if most lines before it are calm too."""
+        bar = np.flatnonzero(calm[:most] < CALMER * inner)
+        whole = len(bar) >= THINNEST and bar[0] == 0 and 2 * len(bar) > bar[-1]
+        return min(int(bar[-1]) + 2, most) if whole else 0
 
-    return min(thickness(finest), int(busy[0])), min(thickness(finest[::-1]), len(lines) - 1 - int(busy[-1]))
+    return thickness(finest, int(busy[0])), thickness(finest[::-1], len(lines) - 1 - int(busy[-1]))
 
 
 def are_pages(index: Index) -> bool:
