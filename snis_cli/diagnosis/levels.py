@@ -3,7 +3,7 @@
 import numpy as np
 
 from snis_cli.diagnosis.background import levels_from_background
-from snis_cli.diagnosis.level_fit import MISFIT, NUDGE, LevelFit, Levels, example_patches
+from snis_cli.diagnosis.level_fit import BEYOND, MISFIT, NUDGE, LevelFit, Levels, example_patches
 from snis_cli.levels import USUAL_WHITES, usual_white
 
 # The full scales of 10 and 14 bits.
@@ -30,6 +30,8 @@ def find_levels(fit: LevelFit, sample_type: np.dtype[np.generic], black: float, 
     low, high = usual[0] if fixed else fit.ends[0], fit.ends[1]
     span, step = high - low, 0 if sample_type.kind == "f" else 1 / fit.sample.unit
     sliver = NARROW * (usual[1] - usual[0]) > span > 30 * step and sample_type.itemsize > 1
+    if sliver and fit.index.degraded is not None:  # Short exposures are slivers in the pairs too.
+        sliver = np.ptp(np.quantile(example_patches(fit.examples), [BEYOND, 1 - BEYOND])) > 4 * NARROW
     if fit.has_contrast and span > 0 and (sliver or low < usual[0] - 0.15 * span):
         return fit.refined(fit.matched, fixed)
     if (moved := levels_from_background(fit, usual)) != usual:
