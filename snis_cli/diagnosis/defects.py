@@ -9,6 +9,7 @@ from snis_cli.damage.defects import (
     is_bilevel,
     opened,
     padded_with,
+    reflectors,
     standing_out,
 )
 from snis_cli.damage.model import Damage
@@ -114,7 +115,10 @@ def looks_speckled(image: Array, known: Bools, noise: Noise) -> bool:
         return False
     if is_bilevel(image[:, :ROWS]):
         return lone_dots(image[0, :ROWS]) > max(MANY * image[0, :ROWS].size, FEWEST)
-    if noise.kind in ("none", "speckle"):
+    if noise.looks:  # A render's fireflies. In grey they may be a radar's reflectors.
+        light = image[0, :ROWS] - np.float64(noise.offset or 0)
+        return len(image) > 1 and int(reflectors(light, noise.looks).sum()) > max(MANY * light.size, FEWEST)
+    if noise.kind == "none":
         return False
     black, peak = noise.levels
     values = ((image[0, :ROWS] - np.float64(black)) / (peak - black)).clip(-9, 9).astype(np.float32)

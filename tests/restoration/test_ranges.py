@@ -161,6 +161,16 @@ def test_a_lamp_and_fireflies_cost_the_rest_of_a_render_nothing():
     assert result[4:16, 20:44].mean() == pytest.approx(300, rel=0.05)
 
 
+def test_a_render_whose_channels_share_their_speckle_is_restored_and_its_fireflies_named():
+    clean = (ndimage.zoom(COLOUR / 255, (2, 2, 1), order=1)) ** 2.2 + 0.005
+    image = clean * np.random.default_rng(0).gamma(8, 1 / 8, (*clean.shape[:2], 1))
+    result = restored(image)
+    assert rms(result.image, clean) < 0.45 * rms(image, clean)
+    assert not result.warnings
+    image[10::20, 7::20] = 40
+    assert any("--despeckle" in warning for warning in restored(image).warnings)
+
+
 def test_photons_over_an_offset_are_not_speckle():
     image = 100 + 4 * np.random.default_rng(0).poisson(SCENE / 4) + noisy(0 * SCENE, 3)
     assert restored(image).noise.counts_photons
@@ -216,6 +226,21 @@ def test_stripes_draw_a_hint_and_go_when_asked(shape):
     assert restored(plain, destripe=True).warnings == ("--destripe found no offsets of rows or columns",)
 
 
+def test_stripes_leave_a_smooth_scene():
+    down, across = np.indices((96, 128))
+    clean = 21000 + 8 * across + 2 * down + 150 * np.sin(across / 25)
+    offsets = noisy(np.zeros(128), 4, seed=5)
+    result = restored(noisy(clean, 4) + offsets - offsets.mean(), destripe=True)
+    assert rms(result.image, clean) < 2.2
+
+
+def test_a_few_faulty_columns_go():
+    image = noisy(SCENE, 5)
+    image[:, [20, 70, 101]] += 40, -35, 50
+    errors = restored(image, destripe=True).image - SCENE
+    assert np.abs(errors.mean(axis=0)).max() < 5
+
+
 def test_a_ruled_page_has_no_stripes():
     page = text_page(3, (128, 128)) * 1.0
     page[::16], page[:, 20] = 120, 60
@@ -249,6 +274,15 @@ def test_bars_are_as_if_cropped(axis):
     assert rms(result[2:-2], SCENE[2:-2]) < 1.03 * rms(restored(picture).image[2:-2], SCENE[2:-2])
 
 
+@pytest.mark.parametrize("sides", [0, 60])
+def test_a_frame_with_a_caption_is_as_if_cropped(sides):
+    picture, inside = noisy(SCENE, 10).round(), np.s_[50:178, sides : sides + 128]
+    framed = noisy(np.full((228, 128 + 2 * sides), 16), 0.6, seed=3).round()
+    framed[inside], framed[195:208, 10:-10][:, np.arange(framed.shape[1] - 20) % 7 < 3] = picture, 235
+    result = restored(framed).image[inside][2:-2, 2:-2]
+    assert rms(result, SCENE[2:-2, 2:-2]) < 1.03 * rms(restored(picture).image[2:-2, 2:-2], SCENE[2:-2, 2:-2])
+
+
 def test_a_skewed_page_on_a_black_bed_is_as_if_cropped():
     page, middle = text_page(30, (192, 192)) * 1.0, np.s_[52:-52, 52:-52]
     on_page = ndimage.rotate(np.pad(np.ones((120, 120)), 36), 8, reshape=False, order=0) > 0
@@ -263,7 +297,7 @@ def cells(seed):
     return 0.08 + np.tanh(3 * blobs / blobs.max())
 
 
-@pytest.mark.parametrize(("offset", "light"), [(100, 25), (100, 70), (100, 400), (1000, 100)])
+@pytest.mark.parametrize(("offset", "light"), [(100, 25), (100, 70), (100, 400), (1000, 100), (2000, 60)])
 def test_a_short_exposure_gets_the_levels_of_the_long_one(offset, light):
     long = [(offset + 2500 * cells(seed)).astype(np.uint16) for seed in range(6)]
     camera, rng = Noise(gain=4, sigma=3, offset=offset), np.random.default_rng(0)

@@ -52,8 +52,8 @@ def read_speckle(image: Array, known: Bools, offset: float) -> Speckle | None:
     if (roots := _roots_of(image, known, offset)) is None:
         return None
     variogram = Variogram.of(_stored(roots))
-    sparse = variogram and _roots_of(*variogram.thinned(image, known), offset)
-    return _surer(roots, sparse if sparse and "present" in sparse.traits and _is_coarse(roots) else roots)
+    sparse = _thinned_roots(image, known, offset, variogram) if variogram and _is_coarse(roots) else None
+    return _surer(roots, sparse or roots)
 
 
 def find_speckle(
@@ -65,13 +65,16 @@ def find_speckle(
     """
     if reading.distinct[0] < offset or reading.levels.min() <= offset:
         return None
-    # Radar and ultrasound are grey, and a render's speckle is white.
-    sparse = _coarse_speckle(image, known, offset, reading) if len(image) == 1 else None
+    variogram, grey = _variogram(reading, offset), len(image) == 1
+    # Radar and ultrasound are grey. A render's speckle is white, but its channels share it, as detail's do.
+    sparse = _coarse_speckle(image, known, offset, reading, variogram) if variogram and grey else None
     may_be_white = not counted and _may_multiply(reading, offset)
-    if not (sparse or may_be_white) or (roots := _roots_of(image, known, offset)) is None:
+    may_be_shared = not (counted or grey) and variogram is not None
+    if not (sparse or may_be_white or may_be_shared) or (roots := _roots_of(image, known, offset)) is None:
         return None
     if sparse and _is_coarse(roots):
         return _surer(roots, sparse)
+    may_be_white |= may_be_shared and not _is_coarse(roots)
     return _surer(roots, roots) if may_be_white and _multiplies(roots) else None
 
 
@@ -85,18 +88,26 @@ def _surer(roots: Reading, sparse: Reading) -> Speckle:
     return Speckle(_looks_of(best), best.confidence, roots)
 
 
-def _coarse_speckle(image: Array, known: Bools, offset: float, reading: Reading) -> Reading | None:
-    """The roots of pixels a grain apart, if they show speckle."""
+def _variogram(reading: Reading, offset: float) -> Variogram | None:
+    """Of the brightness's roots, if it could be speckle's: even the calm, bright cells vary much."""
     cells = _stored(reading) - offset
-    levels = cells.mean(axis=(2, 3))
+    levels = cells.mean(axis=(1, 2))
     bright = cells[levels >= np.median(levels)]
     if np.quantile(bright.var(axis=(1, 2)) * MOST_LOOKS - bright.mean(axis=(1, 2)) ** 2, 0.1) < 0:
         return None
     if (variogram := Variogram.of(np.cbrt(cells))) is None:
         return None
-    speckle, _, plain = _misfits(variogram.levels**3, variogram.sills, np.ones(variogram.sills.shape[1]))
-    sparse = _roots_of(*variogram.thinned(image, known), offset) if speckle < plain + BETTER else None
-    if sparse is None or "present" not in sparse.traits or sparse.confidence < LEAST_CONFIDENCE:
+    speckle, _, plain = _misfits(variogram.levels[None] ** 3, variogram.sills, np.ones(len(variogram.sills)))
+    # In colour, that margin would cost many noisy photographs a second reading.
+    return variogram if speckle < plain + BETTER * (len(reading.levels) == 1) else None
+
+
+def _coarse_speckle(
+    image: Array, known: Bools, offset: float, reading: Reading, variogram: Variogram
+) -> Reading | None:
+    """The roots of pixels a grain apart, if they show speckle."""
+    sparse = _thinned_roots(image, known, offset, variogram)
+    if sparse is None or sparse.confidence < LEAST_CONFIDENCE:
         return None
     looks = _looks_of(sparse)
     if looks > MOST_LOOKS or _variation(sparse) < LEAST_SHARE * np.quantile(variogram.sills, 0.25):
@@ -110,9 +121,17 @@ def _coarse_speckle(image: Array, known: Bools, offset: float, reading: Reading)
 
 
 def _stored(reading: Reading) -> Floats:
-    """Some of its cells, in the image's units."""
+    """The brightness of some of its cells, in the image's units."""
     cells = reading.cells
-    return cells.origin + cells.spread * cells.values[:, :: len(cells.known) // 150 + 1].astype(np.float64)
+    some = cells.values[:, :: len(cells.known) // 150 + 1].astype(np.float64)
+    return np.asarray(cells.origin + cells.spread * some.mean(axis=0))
+
+
+def _thinned_roots(image: Array, known: Bools, offset: float, variogram: Variogram) -> Reading | None:
+    """Of the pixels that lie a range apart. None if those are all of them, or show no noise."""
+    some = np.s_[:, :: variogram.ranges[0], :: variogram.ranges[1]]
+    roots = _roots_of(image[some], known[some], offset) if max(variogram.ranges) > 1 else None
+    return roots if roots and "present" in roots.traits else None
 
 
 def _roots_of(image: Array, known: Bools, offset: float) -> Reading | None:
