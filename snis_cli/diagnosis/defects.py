@@ -68,11 +68,11 @@ def find_padding(image: Array, known: Bools) -> float | None:
     equal = equal_to(image, value)
     if not equal.any() or equal.all() or padded_with(image, value).sum() < SOLID * equal.sum():
         return None
-    around = window_sums(np.pad(equal, 1, "edge").astype(np.uint8), 3)
+    alike = _neighbours_alike(equal)
     # Where light fades, lone photons lie among the zeros. Speckle leaves lone zeros in the picture.
-    if np.sum(~equal & (around == 8)) > STRAYS * equal.sum():
+    if np.sum(~equal & (alike == 0)) > STRAYS * equal.sum():
         return None
-    picture = ~equal | (around <= 2)
+    picture = ~equal | (alike <= 1)
     return value if opened(picture, 2 * PADDING_SIDE + 1).sum() > SOLID * picture.sum() else None
 
 
@@ -102,19 +102,18 @@ def looks_like_mosaic(plane: Array, known: Bools) -> bool:
     return alternates(True, True) or (alternates(True, False) and alternates(False, True))
 
 
-def lone_dots(plane: Array) -> int:
-    """Of a plane of two values: pixels that are unlike all their neighbours."""
-    if min(plane.shape) < 3:
-        return 0
-    light = (plane == plane.max()).astype(np.uint8)
-    return int(np.count_nonzero(window_sums(light, 3) == np.where(light[1:-1, 1:-1], 1, 8)))
+def _neighbours_alike(pixels: Bools) -> Array:
+    """How many of each one's eight."""
+    around = window_sums(np.pad(pixels, 1, "edge").astype(np.uint8), 3) - pixels
+    return np.where(pixels, around, 8 - around)
 
 
 def looks_speckled(image: Array, known: Bools, noise: Noise) -> bool:
     if not known[:, :ROWS].all():
         return False
     if is_bilevel(image[:, :ROWS]):
-        return lone_dots(image[0, :ROWS]) > max(MANY * image[0, :ROWS].size, FEWEST)
+        light = image[0, :ROWS] == image[0, :ROWS].max()
+        return int(np.sum(_neighbours_alike(light) == 0)) > max(MANY * light.size, FEWEST)
     if noise.looks:  # A render's fireflies. In grey they may be a radar's reflectors.
         light = image[0, :ROWS] - np.float64(noise.offset or 0)
         return len(image) > 1 and int(reflectors(light, noise.looks).sum()) > max(MANY * light.size, FEWEST)
