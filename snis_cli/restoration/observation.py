@@ -196,11 +196,11 @@ def observe(
 
 
 def deliver(
-    estimate: Estimate, window: Window, damage: Damage, observed: Bools, changed: bool
+    estimate: Estimate, window: Window, damage: Damage, observed: Bools, outside: Bools | None, changed: bool
 ) -> tuple[Floats, Floats]:
     """The inverse of `observe`: the mean and the standard deviation, in the window's shape and units.
 
-    Unless they were `changed`, the `observed` pixels come back exactly as they were stored.
+    Pixels `outside` come back exactly as stored, and so do the `observed` unless they were `changed`.
     """
     noise, values, channels = damage.working_noise, window.values, list(damage.channels)
     black, peak = noise.levels
@@ -221,7 +221,7 @@ def deliver(
         stored, known = mean[channels], window.known[channels]
         kept = (np.abs(stored - black) >= FARTHEST * (peak - black)) | (not changed)
         kept &= known & (as_stored(observed) if damage.despeckle or not changed else True)
-        kept |= _outside(window, damage)
+        kept |= outside is not None and as_stored(outside)
         np.copyto(restored, stored, where=kept)
         spread = np.where(kept, 0, span * np.sqrt(as_stored(estimate.variance), dtype=exact))
         if damage.grey:  # Any colour in another plane of the slab stays.

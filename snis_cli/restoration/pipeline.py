@@ -134,14 +134,13 @@ class Prepared:
             (observation.noisy or not only_noise) and self.plan.removes_noise
         )
         block, window = enlarged_block(block, operator.factor), enlarged_window(window, operator.factor)
-        mean, deviation = deliver(
-            estimate, window, self.damage, enlarged(observation.known, operator.factor), changed
-        )
+        known = enlarged(observation.known, operator.factor)
+        outside = None if observation.outside is None else enlarged(observation.outside, operator.factor)
+        mean, deviation = deliver(estimate, window, self.damage, known, outside, changed)
         audited = changed and only_noise and self.plan.is_audited
         audit = Audit.of(observation, estimate.mean) if audited else Audit()
         if self.plan.passes and isinstance(self.plan.passes[0], Deconvolve):
-            inside = enlarged(observation.known[0, 0], operator.factor)
-            sharpened, softened = sharpening(estimate.mean[:, 0], inside, operator)
+            sharpened, softened = sharpening(estimate.mean[:, 0], known[0, 0], operator)
             audit = replace(audit, sharpened=sharpened, softened=softened)
         rounded = mean if window.values.dtype.kind == "f" else mean.round()
         audit = replace(
