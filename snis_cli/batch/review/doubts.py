@@ -20,6 +20,8 @@ WORTH_SAYING = 0.7
 class Doubt:
     weight: float
     words: str
+    ranks: bool = True
+    """Whether it counts in the order."""
 
 
 def doubts_of(outcome: Outcome, strength: float) -> list[Doubt]:
@@ -49,8 +51,9 @@ def _each(outcome: Outcome, share: float) -> Iterator[Doubt]:
         words = f"Its finest detail is {sharpening:.1f} times the next coarser: too wide a blur rings so."
         yield Doubt((sharpening / RINGING) ** 2, words)
     if (saturated := measures.get("saturated") or 0) > SATURATED:
-        # That is the recording's fault, and white paper's nature.
-        yield Doubt(WORTH_SAYING, f"{saturated:.1%} of the pixels are saturated, and cannot be measured.")
+        # That is the recording's fault, and white paper's nature: it says nothing against the result.
+        words = f"{saturated:.1%} of the pixels are saturated, and cannot be measured."
+        yield Doubt(WORTH_SAYING, words, ranks=False)
     if outcome.changed is False:
         yield Doubt(1, "It came back unchanged.")
     if any(plan["examples"]["rejected"] or plan["examples"]["outdone"] for plan in outcome.plans):

@@ -37,7 +37,7 @@ class Entry:
     @property
     def weight(self) -> float:
         """Several doubts weigh more than the largest, but less than their sum."""
-        return math.hypot(*(doubt.weight for doubt in self.doubts))
+        return math.hypot(*(doubt.weight for doubt in self.doubts if doubt.ranks))
 
     @property
     def is_doubtful(self) -> bool:
