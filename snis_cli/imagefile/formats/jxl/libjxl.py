@@ -12,7 +12,7 @@ from snis_cli.imagefile.faults import UnsupportedError
 from snis_cli.imagefile.planes import DType
 
 SUCCESS, MORE_OUTPUT, NEEDS_BUFFER, BASIC_INFO, COLOUR, FULL_IMAGE = 0, 2, 5, 0x40, 0x100, 0x1000
-AS_STORED, AS_DECODED = 0, 1  # Whose colour profile.
+AS_STORED = 0  # Whose colour profile: the file's, not the decoded pixels'.
 _TYPES = {"float32": 0, "uint8": 2, "uint16": 3, "float16": 5}
 _OLDEST = 9000  # 0.9, since when the calls below have had these arguments.
 
