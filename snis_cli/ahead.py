@@ -4,6 +4,7 @@ import hashlib
 import os
 import threading
 from contextlib import suppress
+from pathlib import Path
 
 # HDF5 leaves the first bytes of a file to its owner. Ours hold one line, with a digest of the rest.
 HEADER_BYTES = 512
@@ -11,6 +12,10 @@ HEADER_BYTES = 512
 MOST_BYTES = 2**28
 
 _begun: dict[str, tuple[threading.Thread, list[tuple[os.stat_result, bytes, str]]]] = {}
+
+
+def builtin_path(name: str = "photographs") -> Path:
+    return Path(__file__).with_name("index") / f"{name}.h5"
 
 
 def read_ahead(path: str | os.PathLike[str]) -> None:

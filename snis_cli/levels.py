@@ -59,3 +59,9 @@ def usual_white(sample_type: np.dtype[np.generic], top: float) -> float:
                 return white
             return top if sample_type.kind == "f" else white
     return top
+
+
+def rescaling(levels: tuple[float, float], white: float | None) -> tuple[float, float]:
+    """What to subtract and then multiply by, to lay these levels on 0 and `white`, if there is one."""
+    black, peak = levels
+    return (0.0, 1.0) if white is None else (black, white / ((peak - black) or 1.0))

@@ -7,7 +7,8 @@ import numpy as np
 from skimage import data
 
 from snis_cli import IndexSettings, build_index
-from snis_cli.index.store import builtin_path, save_index
+from snis_cli.ahead import builtin_path
+from snis_cli.index.store import save_index
 
 PHOTOGRAPHS = (
     "astronaut",

@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from snis_cli import IndexSettings, build_index, save_index
+from snis_cli.ahead import builtin_path
 from snis_cli.index.building.lettering import SKEW, SPECIMEN, WORN_SKEW, Typeface, pages_of
-from snis_cli.index.store import builtin_path
 
 # Pages, their skew, clusters and patches. Both must fit in 14 MB of the wheel.
 INDEXES = {"print": (145, SKEW, 400, 1_200_000), "worn": (116, WORN_SKEW, 120, 300_000)}

@@ -12,7 +12,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from snis_cli.ahead import HEADER_BYTES, content_of, digest_of
+from snis_cli.ahead import HEADER_BYTES, builtin_path, content_of, digest_of
 from snis_cli.arrays import Array
 from snis_cli.atomic import written_aside
 from snis_cli.errors import SettingsError, SnisError
@@ -81,10 +81,6 @@ def is_index(path: str | os.PathLike[str]) -> bool:
             return source.read(len(MAGIC)) == MAGIC
     except OSError:
         return False
-
-
-def builtin_path(name: str = "photographs") -> Path:
-    return Path(__file__).with_name(f"{name}.h5")
 
 
 def builtin_index(name: str = "auto") -> Index:

@@ -12,7 +12,7 @@ from snis_cli.damage.noise import Noise
 from snis_cli.errors import SettingsError, SnisError
 from snis_cli.index.model import Index
 from snis_cli.index.store import builtin_index
-from snis_cli.levels import as_plane
+from snis_cli.levels import as_plane, rescaling
 from snis_cli.parallel import checked_jobs
 from snis_cli.restoration.assemble import Executor
 from snis_cli.restoration.audit import Audit
@@ -111,12 +111,11 @@ def restore(
     for slab in (slab for run in runs for chunk in run.chunks for slab in run.slabs(chunk)):
         planes, masks = zip(*map(select, slab.seen), strict=True)
         audit, part = Audit(), executor.part(len(places) / len(slab.kept))
+        black, factor = rescaling(slab.prepared.noise.levels, index.result_white)
         for blocks in slab.prepared.restore_blocks(planes, masks, index, part):
             audit += blocks[0].audit
             for number in slab.kept:
                 block = blocks[slab.seen.index(number)]
-                black, peak = slab.prepared.noise.levels if index.result_white else (0, 1)
-                factor = (index.result_white or 1) / (peak - black)
                 mean[number][block.area] = (block.mean - black) * factor
                 residual += residual_of(block, number, select(number), slab.prepared, settings)
                 if deviation is not None:

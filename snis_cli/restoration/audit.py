@@ -37,14 +37,12 @@ class Audit:
 
     @classmethod
     def of(cls, observation: Observation, restored: Floats) -> "Audit":
-        some = np.s_[..., ::STRIDE, ::STRIDE]
-        known, noise_map = observation.known[some], observation.noise_map
-        before, after = (each[some].astype(np.float64) for each in (observation.values, restored))
-        expected = observation.noise.variance(after) * (1 if noise_map is None else noise_map[some] ** 2)
+        area = np.s_[0::STRIDE, 0::STRIDE]
+        some, after = observation.within(area), restored[..., *area].astype(np.float64)
         return cls(
-            int(known.sum()),
-            float(np.sum((before - after) ** 2, where=known)),
-            float(expected.sum(where=known)),
+            int(some.known.sum()),
+            float(np.sum((some.values - after) ** 2, where=some.known)),
+            float(some.variance(after).sum(where=some.known)),
         )
 
     def __add__(self, other: "Audit") -> "Audit":

@@ -11,6 +11,7 @@ from snis_cli.damage.noise import Noise
 from snis_cli.errors import SnisError
 from snis_cli.imagefile.planes import DType, SampleType
 from snis_cli.imagefile.writing import cast
+from snis_cli.levels import rescaling
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,7 @@ class Storing:
 
     def factor(self, noise: Noise) -> float:
         """What the values are multiplied by."""
-        black, peak = noise.levels
-        return 1.0 if self.white is None else self.white / ((peak - black) or 1.0)
+        return rescaling(noise.levels, self.white)[1]
 
     def overflow(self, mean: Floats, noise: Noise) -> float:
         """The highest value, if more than a few hot pixels lie well above what --rescale can store."""

@@ -17,10 +17,11 @@ from snis_cli.errors import SnisError
 @click.pass_obj
 def command(console: Console, typed: str | None, deep: bool, picture: Path | None) -> int:
     """Describe an index, or the built-in one, and how snis runs on this machine."""
+    from snis_cli.ahead import builtin_path
     from snis_cli.batch.preview import save_picture
     from snis_cli.batch.worklist import refuse_replacing
     from snis_cli.index.describe import atlas, describe, verify
-    from snis_cli.index.store import builtin_name, builtin_path, open_index
+    from snis_cli.index.store import builtin_name, open_index
     from snis_cli.native.library import variant, vector_bits
     from snis_cli.quotas import usable_cores
 

@@ -1,13 +1,11 @@
 """`snis restore`."""
 
 import os
-from pathlib import Path
 from typing import Any
 
 import click
 
-import snis_cli
-from snis_cli.ahead import read_ahead
+from snis_cli.ahead import builtin_path, read_ahead
 from snis_cli.bayer.patterns import PATTERNS
 from snis_cli.cli import flags
 from snis_cli.cli.console import Console
@@ -127,7 +125,7 @@ def command(console: Console, /, **given: Any) -> int:
     """
     # The work is parallel above BLAS, whose idle threads only slow the start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    read_ahead(given["index"] or Path(snis_cli.__file__).with_name("index") / "photographs.h5")
+    read_ahead(given["index"] or builtin_path())
     with importing():
         # numpy would import these later, in each worker.
         import numpy.fft
