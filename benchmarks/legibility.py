@@ -110,7 +110,7 @@ def table(data=None, quick=False):
         return [*rows, *([name, *"----"] for name in DAMAGES)]
     rng = np.random.default_rng(0)
     pages = [page_in(font, rng) for font in fonts]
-    own = build_index([], IndexSettings((8,), max_patches=20_000 if quick else None), fonts=fonts)
+    own = build_index([], IndexSettings((8,), max_patches=20_000 if quick else None), fonts=fonts, jobs=1)
     for name, (*damage, settings) in list(DAMAGES.items())[-1 if quick else 0 :]:
         counts = np.zeros((4, 2, 2))
         for page, text in pages:

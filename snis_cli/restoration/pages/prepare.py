@@ -11,11 +11,12 @@ from snis_cli.damage.likelihood import Likelihood
 from snis_cli.damage.noise import Noise
 from snis_cli.damage.operator import Operator, check_psf_fits
 from snis_cli.diagnosis.frame import are_pages
+from snis_cli.diagnosis.level_fit import Levels
 from snis_cli.errors import SettingsError
 from snis_cli.index.model import Builtin, Index
 from snis_cli.index.store import builtin_index
 from snis_cli.parallel import single_threaded_blas
-from snis_cli.prior.scanned import scanned
+from snis_cli.prior.scanned import scanned, with_bare_paper
 from snis_cli.restoration import pipeline
 from snis_cli.restoration.assemble import Executor
 from snis_cli.restoration.audit import Audit
@@ -54,6 +55,8 @@ class PreparedPage(Prepared):
     pictures: Prepared | None = None
     white: float | None = None
     """What the paper becomes, if it is flattened."""
+    fitted: Builtin | None = None
+    """How the user's fonts are made to look as the scan does."""
     sharpness: Sharpness = Sharpness()  # noqa: RUF009 (frozen)
 
     def warnings(self, audit: Audit) -> tuple[str, ...]:
@@ -80,6 +83,7 @@ class PreparedPage(Prepared):
         executor = executor.part(2 if pictures else 1)
         evened = Evened(plane, self.page, self.white, True, self.damage.nodata) if self.white else None
         seen, own_mask = (evened, of_any_channel(mask)) if evened else (plane, mask)
+        index = scanned(self.fitted, with_bare_paper(index)) if self.fitted else index
         index = examples.of(index) if examples.source == "built-in" else index
         (result,) = super().restore_planes(whole, [seen], [own_mask], index, executor)
         mean, deviation, audit = result.mean, result.deviation, self._with_ink(result, printed)
@@ -190,17 +194,20 @@ class _Request:
         page = Page.of(self.pixels)
         if not ((lettered := glanced and page.has_print) or forced):
             return None
-        if name is None or not lettered:  # Print that was asked for serves as a user's index would.
+        own = self.index if name is None and _is_of_fonts(self.index) else None
+        if not (lettered and (name or own)):  # Print that was asked for serves as a user's images would.
             return PreparedPage(**vars(self.prepared(stated)), page=page)
-        if not (builtin := _print_for(self.pixels, page, self.psf, self.settings, forced)):
+        if not (fit := self._fit(page, forced or bool(own), own)):
             return None
-        levels = replace(stated, black=builtin.jpeg[1], peak=builtin.jpeg[2]) if builtin.jpeg else stated
-        result = replace(self, index=scanned(builtin)).prepared(levels)
+        builtin, found = fit
+        settled = found and (builtin.jpeg or (stated.black is None and stated.peak is None))
+        levels = replace(stated, black=found[0], peak=found[1]) if found and settled else stated
+        result = replace(self, index=scanned(builtin, own and with_bare_paper(own))).prepared(levels)
         # What is printed must give the same pictures when pasted back. Its levels are those of ink and paper;
         # and with a JPEG's levels, its noise is only what the pairs lack.
         noise = (Noise() if stated == levels else stated) if builtin.jpeg else result.noise
         pictures = self._pictures(page, result, replace(noise, black=None, peak=None))
-        return PreparedPage(**vars(result), page=page, pictures=pictures)
+        return PreparedPage(**vars(result), page=page, pictures=pictures, fitted=builtin if own else None)
 
     def flattened(self, stated: Noise) -> Prepared:
         page = Page.of(self.pixels)
@@ -227,6 +234,15 @@ class _Request:
             sharpness=Sharpness.of(evened.marks(busiest).mean(axis=0)),
         )
 
+    def _fit(self, page: Page, forced: bool, own: Index | None) -> tuple[Builtin, Levels | None] | None:
+        blur, upscale = self.settings.blur, self.settings.upscale
+        check_psf_fits(self.psf, self.pixels.shape, upscale)
+        part = np.asarray(self.pixels[page.busiest(self.pixels.shape, TRIED)])
+        # A blur that is undone takes in the scanner's.
+        softened = blur is None and self.psf is None
+        with single_threaded_blas():
+            return print_for(part, Operator.of(blur, self.psf, upscale), softened, forced, own)
+
     def _pictures(self, page: Page, print_: Prepared, noise: Noise) -> Prepared | None:
         settings = replace(self.settings, blur=print_.plan.blur, flatten=False)
         return (
@@ -240,16 +256,9 @@ def _warned(prepared: Prepared, warning: str) -> Prepared:
     return replace(prepared, damage=replace(prepared.damage, warnings=(warning, *prepared.damage.warnings)))
 
 
+def _is_of_fonts(index: Index) -> bool:
+    return index.provenance.rendered and index.degraded is None and not index.atlas.augmented
+
+
 def _worn(index: Index) -> Index:
     return scanned(Builtin("worn")) if index.builtin and index.builtin.name != "photographs" else index
-
-
-def _print_for(
-    pixels: Pixels, page: Page, psf: Array | None, settings: RestoreSettings, forced: bool
-) -> Builtin | None:
-    check_psf_fits(psf, pixels.shape, settings.upscale)
-    part = np.asarray(pixels[page.busiest(pixels.shape, TRIED)])
-    # A blur that is undone takes in the scanner's.
-    softened = settings.blur is None and psf is None
-    with single_threaded_blas():
-        return print_for(part, Operator.of(settings.blur, psf, settings.upscale), softened, forced)

@@ -109,3 +109,11 @@ def test_print_that_is_asked_for_is_used_whatever_the_picture():
 @pytest.mark.parametrize("name", ["print", "worn"])
 def test_the_shipped_indexes_are_sound(name):
     verify(store.builtin_index(name))
+
+
+def test_blurred_print_on_grey_paper_gets_its_ink_and_paper():
+    clean = 35 + 190 / 255 * page(128)
+    image = noisy(ndimage.gaussian_filter(clean, 2), 5).round().astype(np.uint8)
+    result = restore(image, settings=RestoreSettings(blur=2), jobs=1)
+    assert chosen(result)["name"] == "print" and abs(result.noise.peak - 225) < 4
+    assert rms(result.image, clean) < 0.65 * rms(image, clean)
