@@ -22,6 +22,9 @@ POINTS = 256
 # Speckle's logarithm has a long tail of dark dots. They are raised by this share of the level round them,
 # over the looks; that level is taken within a square of so many pixels a side.
 TAIL, AROUND = 0.2, 5
+# Coarse grains have whole dark lanes between them, the more so in an amplitude. There the share is over the
+# root of the looks.
+COARSE_TAIL, COARSE_AROUND = 0.3, 9
 
 
 @cache
@@ -153,7 +156,8 @@ class Logarithm:
 
     @cached_property
     def _tail(self) -> float:
-        return TAIL / (self.noise.looks or 1) ** 2
+        looks = self.noise.looks or 1
+        return TAIL / looks**2 if self.noise.is_independent else COARSE_TAIL / math.sqrt(looks)
 
     @cached_property
     def _moments(self) -> tuple[float, float, float]:
@@ -184,7 +188,8 @@ class Logarithm:
 
     def observed(self, values: Floats) -> Floats:
         (bias, mean, _), (black, span), light = self._moments, self._ends, self._light(values)
-        around = np.exp(local_mean(np.log(light), AROUND) - bias)
+        side = AROUND if self.noise.is_independent else COARSE_AROUND
+        around = np.exp(local_mean(np.log(light), side) - bias)
         return np.asarray((np.log((light + self._tail * around) / black) - mean) / span, np.float32)
 
     def clean(self, values: Floats) -> Floats:

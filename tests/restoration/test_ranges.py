@@ -144,6 +144,12 @@ def test_coarse_speckle_and_amplitudes_are_found(looks, grain, power, sample_typ
     assert rms(result.image, clean) < 0.55 * rms(image, clean)
 
 
+def test_the_dark_lanes_of_an_amplitude_leave_no_pits():
+    clean = np.where(np.hypot(*(np.indices((128, 128)) - 64)) < 28, 20.0, 70)
+    speckle = np.sqrt(coarse_speckle(clean.shape, 1, 2.5))
+    assert np.mean(restored(clean * speckle / speckle.mean()).image < 0.6 * clean) < 0.01
+
+
 def test_textures_and_coarse_photons_are_no_speckle():
     shaded = (each[:160, :160] * np.linspace(0.15, 1, 160) for each in (data.grass(), data.gravel()))
     photons = ndimage.gaussian_filter(np.random.default_rng(0).poisson(SCENE / 30 + 0.2) * 1.0, 0.9)

@@ -23,8 +23,9 @@ FLAT = 0.4
 # Whole photons are preferred to a fit whose log variances are this much nearer to the reading, on average;
 # and more so where they are few, or the network is unsure.
 LATTICE_CREDIT = 0.05
-# The network's inflation is a camera's. Speckle needs only a little white, for the dark cusps between grains.
-SPECKLE_INFLATION = ((1.0, 0.01),)
+# The network's inflation is a camera's. Coarse speckle has its own, for the cusps between its grains: this
+# much more sigma and white, and less beyond so many looks.
+CUSP_SIGMA, CUSP_WHITE, CUSP_LOOKS = 0.1, 0.03, 4
 
 
 def estimate_noise(image: Array, known: Bools, given: Noise, plain: bool = False) -> NoiseEstimate:
@@ -84,7 +85,9 @@ def fitted_model(reading: Reading, given: Noise) -> Noise:
 def _speckle(speckle: Speckle, given: Noise) -> NoiseEstimate:
     if (given.correlation_x, given.correlation_y, given.spectrum) == (None,) * 3:
         shaped = _with_spectrum(speckle.roots, given)
-        given = replace(shaped, inflation=given.inflation or (shaped.inflation and SPECKLE_INFLATION))
+        share = min(CUSP_LOOKS / speckle.looks, 1)
+        cusps = as_table(np.array([[1 + CUSP_SIGMA * share, CUSP_WHITE * share]]), 3)
+        given = replace(shaped, inflation=given.inflation or (shaped.inflation and cusps))
     return NoiseEstimate(replace(given, kind="speckle", looks=speckle.looks), speckle.confidence)
 
 

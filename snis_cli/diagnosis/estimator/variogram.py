@@ -8,6 +8,9 @@ from snis_cli.arrays import Floats
 
 # Grains end where the variogram has reached this share of its next value, which is within so many pixels.
 LEVELLED, WIDEST = 0.88, 6
+# A rise by this share beyond two pixels would make the network understate speckle. So it takes three, unless
+# the rise goes on, as a texture's does.
+SLIGHT = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,9 @@ class Variogram:
             means = np.array([each[calm].mean() for each in halves])
             if not (level := means[:-1] > LEVELLED * means[1:]).any():
                 return None
-            ranges.append(int(level.argmax()) + 1)
+            at = int(level.argmax())
+            rise, *further = np.diff(means[at : at + 3])
+            unfinished = at == 1 and rise > max(SLIGHT * means[at], 2 * sum(further))
+            ranges.append(at + 1 + int(unfinished))
             sills.append(halves[ranges[-1] - 1])
         return cls(tuple(ranges), np.mean(sills, axis=0) + 1e-12, levels[lit])
