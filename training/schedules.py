@@ -1,11 +1,12 @@
 """Fit the factors of the NL-Bayes schedules to a folder of clean photographs.
 
-    python -m training.schedules FOLDER [--only white:default stack:fast ...] [--write]
+    python -m training.schedules FOLDER [--only white:default stack:fast ...] [--fonts FOLDER...] [--write]
 
 A schedule is fitted as a whole, by least squares on its last step's result, from its present values. Its
 patches, strides, searches and variance terms stay. Half of the pictures are held out, and `--write` puts a
 fit into snis_cli/restoration/planning/schedules.json only if it does better on those. They are of the same
-kind as the others, so run the benchmarks before you keep it.
+kind as the others, so run the benchmarks before you keep it. The `correlated` schedules are fitted to the
+noise estimator's scenes and sensors, which need `--fonts`.
 """
 
 import argparse
@@ -18,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from snis_cli import Noise, RestoreSettings
-from snis_cli.arrays import Floats
+from snis_cli.arrays import Array, Floats
 from snis_cli.damage.colour import to_opponent
 from snis_cli.imagefile import looks_like_image, open_image
 from snis_cli.index.store import builtin_index
@@ -29,10 +30,15 @@ from snis_cli.restoration.observation import Observation
 from snis_cli.restoration.passes.nlbayes import nlbayes
 from snis_cli.restoration.passes.run import run
 from snis_cli.restoration.passes.temporal import nlbayes_across_planes
+from snis_cli.restoration.pipeline import Prepared, prepare
+from snis_cli.restoration.plan import Denoise
 from snis_cli.restoration.planning.choose import choose
 from snis_cli.restoration.planning.presets import SCHEDULES_PATH, Request, for_image, schedule_of
+from training.estimator.inflation import UNSEEN, correlated_picture
+from training.estimator.scenes import Scenes
 
 Steps = list[dict[str, Any]]
+Crops = list["Crop | Recorded"]
 
 # The factors that are fitted where a step names them, with their limits.
 LIMITS = {
@@ -44,7 +50,7 @@ LIMITS = {
     "guide_share": (0, 1),
     "step": (0.1, 2),
 }
-# Sigmas, in levels of 255, for each kind of schedule that can be fitted.
+# Sigmas, in levels of 255, for each kind of schedule that is fitted to white noise.
 SIGMAS = {"white": (10, 25, 50), "stack": (15, 25, 35)}
 # A simulated stack has so many planes, and moves by one of these numbers of pixels between them.
 PLANES, SPEEDS = 8, (0, 0.4, 1, 2.5)
@@ -73,6 +79,35 @@ class Crop:
             sized = for_image(schedule, len(self.clean), self.noisy.sigmas[0])
             result = nlbayes(self.noisy, self.pilot.mean, sized, Executor())
         return (result.mean - self.clean).ravel()
+
+
+@dataclass(frozen=True)
+class Recorded:
+    """From a simulated sensor. Its noise is estimated, so the schedule allows for that estimate's errors."""
+
+    clean: Floats
+    image: Array
+    prepared: Prepared
+
+    @classmethod
+    def drawn(cls, scenes: Scenes, side: int, effort: str) -> "Recorded":
+        image, clean, *_ = correlated_picture(scenes, side)
+        image, settings = image.squeeze(), RestoreSettings(effort=effort)
+        return cls(clean.squeeze(), image, prepare(image, builtin_index(), None, settings=settings))
+
+    def errors(self, kind: str, steps: Steps) -> Floats:
+        plan = self.prepared.plan
+
+        def with_steps(step: Denoise) -> Denoise:
+            channels = 1 if step.colours == "separate" else len(self.prepared.damage.channels)
+            return replace(step, groupings=for_image(schedule_of(steps), channels))
+
+        passes = tuple(with_steps(each) if isinstance(each, Denoise) else each for each in plan.passes)
+        prepared = replace(self.prepared, plan=replace(plan, passes=passes))
+        ((result,),) = prepared.restore_blocks([self.image], [None], builtin_index(), Executor())
+        # An error that nobody sees keeps nearly perfect results from ruling the mean.
+        errors = (result.mean.clip(0, 255) - self.clean).ravel()
+        return np.append(errors, np.sqrt(UNSEEN * len(errors))).astype(np.float32) / 255
 
 
 def pictures_in(folder: Path) -> Iterator[Floats]:
@@ -133,7 +168,7 @@ def least_squares(
     return best
 
 
-def fitted(kind: str, steps: Steps, crops: list[Crop], iterations: int) -> Steps:
+def fitted(kind: str, steps: Steps, crops: Crops, iterations: int) -> Steps:
     free = [(number, name) for number, step in enumerate(steps) for name in LIMITS if name in step]
     # Over its present error, each crop counts as it does in a mean PSNR.
     scales = [np.linalg.norm(crop.errors(kind, steps)) for crop in crops]
@@ -154,7 +189,7 @@ def fitted(kind: str, steps: Steps, crops: list[Crop], iterations: int) -> Steps
     )
 
 
-def psnr(kind: str, steps: Steps, crops: list[Crop]) -> float:
+def psnr(kind: str, steps: Steps, crops: Crops) -> float:
     return float(np.mean([-10 * np.log10(np.mean(crop.errors(kind, steps) ** 2)) for crop in crops]))
 
 
@@ -171,12 +206,13 @@ def as_text(schedules: dict[str, dict[str, Any]]) -> str:
 
 def main(arguments: list[str] | None = None) -> None:
     schedules = json.loads(SCHEDULES_PATH.read_text())
-    names = [name for name in schedules if name.split(":")[0] in SIGMAS]
+    names = list(schedules)
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument(
         "folder", type=Path, help="8-bit pictures whose licence lets a product learn from them"
     )
     parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="KIND:EFFORT")
+    parser.add_argument("--fonts", type=Path, nargs="+", default=[], help="folders of TrueType fonts")
     parser.add_argument("--crops", type=int, default=48, help="to fit to; as many again are held out")
     parser.add_argument("--side", type=int, default=96, help="of a crop, in pixels")
     parser.add_argument("--iterations", type=int, default=4)
@@ -185,11 +221,18 @@ def main(arguments: list[str] | None = None) -> None:
     pictures = list(pictures_in(args.folder))
     if len(pictures) < 2:
         raise SystemExit(f"{args.folder} holds fewer than two pictures")
+    fonts = sorted(path for folder in args.fonts for path in folder.glob("*.ttf"))
+    if not fonts and any(name.startswith("correlated") for name in args.only):
+        raise SystemExit("the correlated schedules need --fonts; give some, or choose others with --only")
 
     for name in args.only:
         (kind, effort), rng, old = name.split(":"), np.random.default_rng(0), schedules[name]["steps"]
-        crops: tuple[list[Crop], list[Crop]] = [], []
+        scenes = None if kind in SIGMAS else Scenes(args.folder, fonts, rng)
+        crops: tuple[Crops, Crops] = [], []
         for number, half in np.ndindex(args.crops, 2):
+            if scenes:
+                crops[half].append(Recorded.drawn(scenes, args.side, effort))
+                continue
             own, sigma = pictures[half::2], rng.choice(SIGMAS[kind]) / 255
             picture, count = own[number % len(own)], PLANES if kind == "stack" else 1
             if kind == "stack" or number % COLOUR_EVERY:

@@ -46,10 +46,10 @@ def errors_of(image, clean):
     return squares[0], squares[1:].sum()
 
 
-def trial(scenes):
-    """Of the next picture in which the network finds a correlated noise."""
+def correlated_picture(scenes, side):
+    """The next in which the network finds such a noise: it, its truth, that reading and noise, and a name."""
     while True:
-        exposure, kind, sensor = draw_pair(scenes, SIDE)
+        exposure, kind, sensor = draw_pair(scenes, side)
         image, clean = exposure.observed * 255, exposure.clean * 255
         if exposure.step != 1 / 255:
             continue
@@ -57,11 +57,14 @@ def trial(scenes):
         planes = np.moveaxis(image, 2, 0)
         reading = read(planes, np.ones(planes.shape, bool))
         if reading and "present" in reading.traits and (noise := fitted_model(reading, Noise())).spectrum:
-            break
-    noise = replace(noise, peak=255, black=0)
+            return image, clean, reading, replace(noise, peak=255, black=0), f"{sensor}, {kind}"
+
+
+def trial(scenes):
+    image, clean, reading, noise, name = correlated_picture(scenes, SIDE)
     results = [restore(image.squeeze(), None, replace(noise, inflation=[row]), jobs=1) for row in SETTINGS]
     return {
-        "name": f"{sensor}, {kind}",
+        "name": name,
         "state": reading.outputs.state,
         "before": sum(errors_of(image, clean)),
         "errors": [errors_of(result.image.clip(0, 255), clean) for result in results],

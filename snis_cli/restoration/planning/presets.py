@@ -95,8 +95,7 @@ SCHEDULES_PATH = Path(__file__).with_name("schedules.json")
 SCHEDULES = {
     name: schedule_of(each["steps"]) for name, each in json.loads(SCHEDULES_PATH.read_text()).items()
 }
-"""By `kind:effort`. training/schedules.py fits those for `white` noise and for a `stack`. The spectrum of
-`correlated` noise is known too roughly to let any of it through on purpose."""
+"""By `kind:effort`. training/schedules.py fits them."""
 
 
 @dataclass(frozen=True)
