@@ -241,7 +241,9 @@ class Index:
     @property
     def result_white(self) -> float | None:
         """The white that results get, if the pairs' clean images have the larger scale: long exposures."""
-        return self.white if 1 < (self.degraded_white or 0) < self.white else None
+        short = self.degraded_white
+        # A white of 1 only says that the copies were floats.
+        return self.white if short and short != 1 and short < self.white else None
 
     @cached_property
     def crops(self) -> Crops:

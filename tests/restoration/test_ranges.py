@@ -317,6 +317,13 @@ def test_a_short_exposure_gets_the_levels_of_the_long_one(offset, light):
     assert rms(result.image, long[0]) < 1.05 * rms(smoothed, long[0])
 
 
+def test_short_exposures_in_floats_get_the_levels_of_the_long_ones():
+    rng, long = np.random.default_rng(0), [0.9 * cells(seed) for seed in range(4)]
+    short = [rng.poisson(100 * each) * 1e-4 for each in long]
+    index = build_index(long[1:], IndexSettings(clusters=10), damaged=short[1:], jobs=1)
+    assert rms(restored(short[0], index=index).image, long[0]) < rms(100 * short[0], long[0]) / 2
+
+
 def test_despeckle_leaves_a_lamp_of_any_brightness():
     image = Noise(looks=16).simulate(0.6 * (SCENE / 255) ** 2.2 + 0.01, np.random.default_rng(0))
     image[20:35, 40:55] = 5000
