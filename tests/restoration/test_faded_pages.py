@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from pictures import noisy
+from scipy import ndimage
 
 from snis_cli import RestoreSettings, restore
 from snis_cli.batch.jobs.textpage import text_page
@@ -26,3 +27,10 @@ def test_pale_lines_that_go_beside_black_ones_draw_a_warning():
     result = flattened(235 - np.where(np.arange(128)[:, None] < 40, 215, 48) * INK)
     assert any("removed many pale marks" in warning for warning in result.warnings)
     assert not flattened(235 - 215 * INK).warnings
+
+
+def test_the_back_of_a_printed_leaf_is_not_darkened():
+    through = 0.45 * ndimage.gaussian_filter(INK[:, ::-1], 1.8)
+    result = flattened(220 * (1 - through))
+    assert any("only divided" in warning for warning in result.warnings)
+    assert result.image.min() > 255 * (1 - through.max()) - 10 and result.image.mean() > 235

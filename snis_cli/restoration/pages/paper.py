@@ -25,6 +25,8 @@ NEGATIVE = 0.48
 MARGINS, DIMMEST = 0.8, 0.4
 # It has marks on less than this share, or they have the `skewness` of strokes.
 BLANK, STROKED = 0.01, 0.9
+# Round a plate, they take less than this share of the page's rim.
+BARE_RIM = 0.05
 # Pixels a side of a cell, at least, and the most cells along a page. Strokes may be three cells wide.
 CELL, MOST_CELLS = 8, 512
 # Logarithms of brightness. A shadow deepens by at most the first a cell, and a picture by the second more.
@@ -109,15 +111,16 @@ class Page:
     def white(self, sample_type: np.dtype[np.generic], peak: float | None, lettered: bool) -> float | None:
         """The full scale, which flattened paper takes; None if this is no page.
 
-        A page shows two of three signs: lines of print, margins of paper, and no marks but strokes.
+        A page shows two of three signs: lines of print, margins of paper, and only strokes or a plate.
         """
         level = float(np.median(self.paper))
         if self.lightness < NEGATIVE or level > LARGEST / 4:
             return None
         white = peak or usual_white(sample_type, level)
-        margins = np.concatenate([self.pictures[[0, -1]].ravel(), self.pictures[:, [0, -1]].ravel()])
-        framed = 1 - margins.mean() > MARGINS and level > DIMMEST * white
-        signs = lettered, framed, self.is_blank or self.skewness > STROKED
+        framed = 1 - _rim(self.pictures).mean() > MARGINS and level > DIMMEST * white
+        # Hatching is a texture, but stops at the margins.
+        plate = _rim(self.inked | self.pictures).mean() < BARE_RIM
+        signs = lettered, framed, self.is_blank or self.skewness > STROKED or plate
         return white if sum(signs) >= 2 else None
 
     def at(self, cells: Array, area: Area) -> Floats:
@@ -134,7 +137,8 @@ class Page:
 
     def busiest(self, shape: tuple[int, ...], side: int) -> Area:
         """The square with the most print and the least picture."""
-        scores = local_mean(self.inked - 3.0 * self.pictures, side // self.cell | 1)
+        marks = self.type_area if self.is_blank and self.ink > INK else self.inked
+        scores = local_mean(marks - 3.0 * self.pictures, side // self.cell | 1)
         middle = np.unravel_index(scores.argmax(), scores.shape)
         starts = (
             max(min(int(at) * self.cell - side // 2, length - side), 0)
@@ -164,6 +168,10 @@ def _cells(pixels: Pixels, cell: int) -> Floats:
         return np.array([each(np.maximum, smooth), each(np.add, planes) / cell**2, darkest, some])
 
     return np.block([[part(top, left) for left in range(0, width, side)] for top in range(0, height, side)])
+
+
+def _rim(cells: Bools) -> Bools:
+    return np.concatenate([cells[[0, -1]].ravel(), cells[:, [0, -1]].ravel()])
 
 
 def _type_area(means: Floats, grain: float) -> Bools:

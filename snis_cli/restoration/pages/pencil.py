@@ -15,8 +15,8 @@ from snis_cli.restoration.interpolate import blurred, halved
 
 # The variances of the fine, the middle and the coarse scale, in half pixels squared.
 SCALES = (2, 4, 9)
-# Print has about this ratio of curvatures at 300 dpi. Under the second, the scan is binned.
-USUAL_RATIO, LEAST_RATIO = 3.0, 1.9
+# On pages so many pixels long, print has about these ratios of curvatures. Longer ones are binned.
+SIDES, USUAL_RATIOS = (1000, 4000), (4.5, 2.5)
 # A ridge curves so many times as much as the paper does round it.
 RIDGE = 5.0
 # What is round a pixel is summed over cells of so many pixels a side, and so many of those.
@@ -26,7 +26,7 @@ FAINTEST, PRINT, HALO = 0.03, 0.5, 3
 # Within so many pixels of the border, a shadow looks like a ridge.
 RIM = 4
 # A stroke's least length in pixels: in a margin, in the type area, and with this share of print round it.
-LENGTHS, AMONG_PRINT = (9, 18, 30), 0.05
+LENGTHS, AMONG_PRINT = (11, 18, 30), 0.05
 # Its least sharpness. In the type area that falls between these multiples of that length: letters are short.
 IN_MARGIN, IN_TYPE_AREA = 0.55, ((2, 4), (0.88, 0.7))
 # Dots and broken strokes are kept within so many pixels of a whole one, and may be so much softer.
@@ -42,16 +42,22 @@ class Sharpness:
     """Of a page's print."""
 
     binning: int = 1
-    ratio: float = USUAL_RATIO
+    ratio: float = USUAL_RATIOS[0]
 
     @classmethod
-    def of(cls, absorbed: Floats, binning: int = 1) -> "Sharpness":
+    def usual(cls, shape: tuple[int, ...]) -> "Sharpness":
+        """Of running text on a whole page of this shape."""
+        binning = 1 + (max(shape[:2]) > SIDES[1])
+        return cls(binning, float(np.interp(max(shape[:2]) / binning, SIDES, USUAL_RATIOS)))
+
+    @classmethod
+    def of(cls, absorbed: Floats, binning: int) -> "Sharpness":
+        """Of the print in a part of the page; 0 if there is none."""
+        absorbed = halved(absorbed) if binning > 1 else absorbed
         fine, middle, coarse = (_curvatures(each)[0] for each in _scales(absorbed))
         weights = middle.clip(0) * (absorbed > PRINT)
-        if not (total := float(np.sum(weights * coarse))) > 0:
-            return cls(binning)
-        ratio = float(np.sum(weights * fine)) / total
-        return cls.of(halved(absorbed), 2) if ratio < LEAST_RATIO and binning == 1 else cls(binning, ratio)
+        total = float(np.sum(weights * coarse))
+        return cls(binning, float(np.sum(weights * fine)) / total if total > 0 else 0.0)
 
 
 def pencil(absorbed: Floats, restored: Floats, type_area: Floats, of_print: Sharpness) -> Floats:
@@ -87,7 +93,7 @@ def pencil(absorbed: Floats, restored: Floats, type_area: Floats, of_print: Shar
     lengths = strokes.lengths / np.take(LENGTHS, np.where(crowded, 2, inside))
     least = np.where(inside, np.interp(lengths, *IN_TYPE_AREA), IN_MARGIN)
     surplus, kept = np.where(brown, -1, sharpness - least), np.zeros_like(ridges)
-    kept[at] = (surplus > 0) & (lengths > 1)
+    kept[at] = (surplus > 0) & (lengths > 1) & (strokes.mean(fine[at]) > 1.5 * FAINTEST)
     if kept.any():
         kept[at] = (surplus > -LENIENCE) & (strokes.mean(_grown(kept, COMPANY)[at]) > 0)
         # Nothing else is in a margin, so the parts of a note that are too broad for a ridge stay too.

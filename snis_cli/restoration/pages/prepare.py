@@ -43,6 +43,9 @@ ERASED = "--flatten removed many pale marks; if they were pencil or faded ink, d
 MUCH = 0.03
 NO_PAPER = "no paper was found, so --flatten did nothing; it is for dark print on a light page"
 NO_LINES = "it shows no lines of print, but was flattened as a page; if it is a picture, drop --flatten"
+ONLY_DIVIDED = "its only marks are pale and blurred, as show-through is, so it was only divided by its paper"
+# Running text inks at least this share of a page's cells, and has at least that of the usual sharpness.
+RUNNING_TEXT, SOFT = 0.12, 0.82
 # Of the ink's contrast: what is paler counts as paper.
 PALEST = 0.25
 
@@ -225,13 +228,25 @@ class _Request:
         result = replace(
             self, pixels=evened, index=_worn(self.index), mask=of_any_channel(self.mask)
         ).prepared(grain)
+        usual = Sharpness.usual(self.pixels.shape)
+        sharpness = Sharpness.of(evened.marks(busiest).mean(axis=0), usual.binning)
+        if page.ink > INK and sharpness.ratio < SOFT * usual.ratio:
+            # The back of a printed leaf, or else badly faded print: neither darkening nor erasing is safe.
+            page = replace(page, ink=0.0, pictures=np.ones_like(page.pictures))
+            result = _warned(result, ONLY_DIVIDED)
+        elif not (lettered or page.is_blank):
+            result = _warned(result, NO_LINES)
+        if (
+            page.inked.mean() < RUNNING_TEXT or not sharpness.ratio
+        ):  # Display type is broader than the text that shows through it.
+            sharpness = replace(sharpness, ratio=max(sharpness.ratio, SOFT * usual.ratio))
         divided = replace(self, pixels=replace(evened, for_print=False))
         return PreparedPage(
-            **vars(result if lettered or page.is_blank else _warned(result, NO_LINES)),
+            **vars(result),
             page=page,
             pictures=divided._pictures(page, result, Noise(peak=white, black=0.0)),
             white=white,
-            sharpness=Sharpness.of(evened.marks(busiest).mean(axis=0)),
+            sharpness=sharpness,
         )
 
     def _fit(self, page: Page, forced: bool, own: Index | None) -> tuple[Builtin, Levels | None] | None:

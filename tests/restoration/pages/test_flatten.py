@@ -160,3 +160,9 @@ def test_a_texture_with_no_dark_part_is_no_page():
     field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(96, 96)), 1.5)
     grass = (150 + 25 * field / field.std()).clip(0, 255).astype(np.uint8)
     assert NO_PAPER in restore(grass, settings=FLATTEN, jobs=1).warnings
+
+
+def test_an_engraving_within_margins_is_a_page():
+    plate = np.full((128, 128), 200.0)
+    plate[24:104, 24:104] = 125 + 75 * np.sin(np.add.outer(np.arange(80), 0.4 * np.arange(80)))
+    assert rms(flattened(noisy(plate, 3).astype(np.uint8))[:12], 255) < 2
