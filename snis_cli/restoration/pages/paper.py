@@ -23,8 +23,8 @@ LEAST_PAPER = 0.15
 NEGATIVE = 0.48
 # This share of its margins is paper, of at least this share of white.
 MARGINS, DIMMEST = 0.8, 0.4
-# It has marks on less than this share, or they have the `skewness` of strokes.
-BLANK, STROKED = 0.01, 0.9
+# It has marks on under this share, or they have the `skewness` of strokes, or the `lightness` of fine ones.
+BLANK, STROKED, FINELY_STROKED = 0.01, 0.9, 0.6
 # Round a plate, they take less than this share of the page's rim.
 BARE_RIM = 0.05
 # Pixels a side of a cell, at least, and the most cells along a page. Strokes may be three cells wide.
@@ -120,7 +120,8 @@ class Page:
         framed = 1 - _rim(self.pictures).mean() > MARGINS and level > DIMMEST * white
         # Hatching is a texture, but stops at the margins.
         plate = _rim(self.inked | self.pictures).mean() < BARE_RIM
-        signs = lettered, framed, self.is_blank or self.skewness > STROKED or plate
+        strokes = self.skewness > STROKED or self.lightness > FINELY_STROKED
+        signs = lettered, framed, self.is_blank or strokes or plate
         return white if sum(signs) >= 2 else None
 
     def at(self, cells: Array, area: Area) -> Floats:

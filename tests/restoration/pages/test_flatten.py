@@ -166,3 +166,9 @@ def test_an_engraving_within_margins_is_a_page():
     plate = np.full((128, 128), 200.0)
     plate[24:104, 24:104] = 125 + 75 * np.sin(np.add.outer(np.arange(80), 0.4 * np.arange(80)))
     assert rms(flattened(noisy(plate, 3).astype(np.uint8))[:12], 255) < 2
+
+
+def test_small_print_in_heavy_grain_is_a_page_though_its_lines_do_not_show():
+    small = np.array(Image.fromarray(text_page(3, (384, 384), 39)).reduce(3))
+    scan = noisy(50 + 0.6 * ndimage.gaussian_filter(small * 1.0, 0.7), 14).astype(np.uint8)
+    assert Page.of(scan).white(scan.dtype, None, lettered=False) == 255
