@@ -22,6 +22,8 @@ class NoiseEstimate:
     """Whether the values are whole photons apart, which makes the gain exact."""
     why_none: str = ""
     """For the user, should the image come back as it was: the reason, and what to try."""
+    may_be_speckle: bool = False
+    """Whether a grain that was kept as texture could be speckle."""
 
 
 @dataclass(frozen=True)

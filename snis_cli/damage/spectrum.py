@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from snis_cli.arrays import Floats, Ints
+from snis_cli.damage.surface import interpolated
 
 Lags = tuple[float, ...]
 # No direction is trusted to hold less than this share of the noise's variance: the model is never
@@ -159,9 +160,8 @@ class Spectrum:
         frequencies = np.hypot(np.fft.fftfreq(GRID)[:, None], np.fft.rfftfreq(GRID)).ravel()
         power = np.maximum(self.power((GRID, GRID)), FLOOR).ravel()[frequencies.argsort(kind="stable")]
         passed = np.append(0, power.cumsum()) / len(power)
-        return np.asarray(
-            np.sqrt(white * np.interp(white, np.linspace(0, 1, len(passed)), passed)), np.float32
-        )
+        coloured = interpolated(white.clip(0, 1), np.linspace(0, 1, len(passed)), passed)
+        return np.asarray(np.sqrt(white * np.maximum(coloured, 0)), np.float32)
 
 
 def _power_of(lags: Lags, frequencies: Floats) -> Floats:

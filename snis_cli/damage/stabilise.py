@@ -11,6 +11,7 @@ import numpy as np
 
 from snis_cli.arrays import Floats
 from snis_cli.damage.noise import DARKEST, Noise
+from snis_cli.damage.surface import interpolated
 from snis_cli.patches import local_mean
 
 # Above this many photons the mean of the transform is `2 sqrt(rate + 1/8)` to four places.
@@ -112,7 +113,7 @@ class Integral:
         plain = np.cumsum((levels[1] - levels[0]) / sigmas, axis=1)
         means = np.array(
             [
-                sum(_linear(levels + side * sigma, levels, row) for side in (-1, 1)) / 2
+                sum(interpolated(levels + side * sigma, levels, row) for side in (-1, 1)) / 2
                 for sigma, row in zip(sigmas, plain, strict=True)
             ]
         )
@@ -120,7 +121,9 @@ class Integral:
         # There the mean after the transform is the truer one, and its bias is left in.
         means = np.minimum(means, plain)
         means = np.maximum.accumulate(means, axis=1) + np.linspace(0, 1e-6, POINTS)
-        black, white = np.array([_linear(np.array([0.0, 1.0]), levels, row) for row in means]).T[..., None]
+        black, white = np.array([interpolated(np.array([0.0, 1.0]), levels, row) for row in means]).T[
+            ..., None
+        ]
         span = float(np.mean(white - black))
         return levels, (plain - black) / span, (means - black) / span, 1 / span
 
@@ -130,22 +133,22 @@ class Integral:
 
     def observed(self, values: Floats) -> Floats:
         levels, plain = self._tables[:2]
-        return np.stack([_linear(plane, levels, row) for plane, row in zip(values, plain, strict=True)])
+        return np.stack([interpolated(plane, levels, row) for plane, row in zip(values, plain, strict=True)])
 
     def clean(self, values: Floats) -> Floats:
         """The mean of `observed`, and over the channels, for these clean greys."""
-        return _linear(values, self._tables[0], self._tables[2].mean(axis=0))
+        return interpolated(values, self._tables[0], self._tables[2].mean(axis=0))
 
     def inverse(self, transformed: Floats) -> Floats:
         levels, _, means, _ = self._tables
         even = np.linspace(means[:, 0], means[:, -1], 4 * POINTS, axis=1)
         rows = zip(transformed, even, means, strict=True)
-        return np.stack([_linear(plane, at, np.interp(at, row, levels)) for plane, at, row in rows])
+        return np.stack([interpolated(plane, at, np.interp(at, row, levels)) for plane, at, row in rows])
 
     def stretch(self, clean: Floats) -> Floats:
         levels, plain = self._tables[:2]
         rows = zip(clean, np.gradient(plain, levels, axis=1) ** -2, strict=True)
-        return np.stack([_linear(plane, levels, row) for plane, row in rows])
+        return np.stack([interpolated(plane, levels, row) for plane, row in rows])
 
 
 @dataclass(frozen=True)
@@ -204,16 +207,6 @@ class Logarithm:
 
     def stretch(self, clean: Floats) -> Floats:
         return np.asarray((self._light(clean) * self._ends[1]) ** 2)
-
-
-def _linear(values: Floats, even: Floats, table: Floats) -> Floats:
-    """Interpolate a table at evenly spaced points, and go on in a straight line beyond them."""
-    at = (values - float(even[0])) / float(even[1] - even[0])
-    left = at.clip(0, len(even) - 2).astype(np.intp)
-    slopes = np.diff(table)
-    at *= slopes.astype(at.dtype)[left]
-    at += (table[:-1] - slopes * np.arange(len(slopes))).astype(at.dtype)[left]
-    return np.asarray(at)
 
 
 Stabiliser = Anscombe | Integral | Logarithm

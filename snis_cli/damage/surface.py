@@ -41,3 +41,13 @@ def roughness(order: int, rows: int, columns: int = 1) -> Floats:
     """The quadratic form that sums the squared differences of this order along both axes of a flat table."""
     down, across = (np.diff(np.eye(knots), order, axis=0) for knots in (rows, columns))
     return np.kron(down.T @ down, np.eye(columns)) + np.kron(np.eye(rows), across.T @ across)
+
+
+def interpolated(values: Floats, even: Floats, table: Floats) -> Floats:
+    """Interpolate a table at evenly spaced points, and go on in a straight line beyond them."""
+    at = (values - float(even[0])) / float(even[1] - even[0])
+    left = at.clip(0, len(even) - 2).astype(np.intp)
+    slopes = np.diff(table)
+    at *= slopes.astype(at.dtype)[left]
+    at += (table[:-1] - slopes * np.arange(len(slopes))).astype(at.dtype)[left]
+    return np.asarray(at)

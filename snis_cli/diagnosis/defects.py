@@ -31,6 +31,7 @@ SURE, MANY, FEWEST = (6.0, 2.0), 5e-4, 12
 ROWS = 384
 MOSAIC = "this looks like a colour camera's raw frame; if it is, give --mosaic with its pattern, such as RGGB"
 STRIPES = "its rows or columns have offsets; --destripe removes them"
+SPECKLE = "its fine grain was kept as texture; if that is speckle, give --noise speckle"
 SPECKS = (
     "it has many specks, which were kept; "
     "--despeckle removes stuck pixels and dust, but also stars and the dots of small print"
@@ -46,7 +47,7 @@ def within_picture(image: Array, known: Bools, nodata: float | None) -> tuple[Bo
 
 
 def hints(image: Array, known: Bools, damage: Damage) -> tuple[str, ...]:
-    """For --mosaic, --despeckle and --destripe. An image to be enlarged has details of one pixel."""
+    """For flags that the image may need. One that is to be enlarged has details of one pixel."""
     mosaic = damage.mosaic is None and len(image) == 1 and looks_like_mosaic(image[0], known[0])
     plain = not (damage.despeckle or damage.flipped or damage.pattern) and damage.operator.factor == 1
     speckled = plain and looks_speckled(image, known, damage.noise)
@@ -54,7 +55,8 @@ def hints(image: Array, known: Bools, damage: Damage) -> tuple[str, ...]:
     striped = (
         not (mosaic or damage.pattern or damage.destripe) and sigma > 0 and looks_striped(image, known, sigma)
     )
-    return (MOSAIC,) * mosaic + (SPECKS,) * speckled + (STRIPES,) * striped
+    grainy = bool(damage.estimate and damage.estimate.may_be_speckle)
+    return (MOSAIC,) * mosaic + (SPECKS,) * speckled + (STRIPES,) * striped + (SPECKLE,) * grainy
 
 
 def find_padding(image: Array, known: Bools) -> float | None:

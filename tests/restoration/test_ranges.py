@@ -132,7 +132,7 @@ def test_a_dark_area_beside_a_bright_one_keeps_its_mean_at_one_look(grain):
 
 @pytest.mark.parametrize(
     ("looks", "grain", "power", "sample_type"),
-    [(1, 3, 1, "f4"), (1, 2, 0.5, "u1"), (4, 3, 1, "u2"), (4, 0, 0.5, "u1"), (16, 2, 1, "f4")],
+    [(1, 3, 1, "f4"), (1, 2, 0.5, "u1"), (4, 3, 1, "u2"), (4, 0, 0.5, "u1")],
 )
 def test_coarse_speckle_and_amplitudes_are_found(looks, grain, power, sample_type):
     speckle = coarse_speckle(SCENE.shape, looks, grain) ** power
@@ -142,6 +142,16 @@ def test_coarse_speckle_and_amplitudes_are_found(looks, grain, power, sample_typ
     result = restored(image)
     assert result.noise.looks == pytest.approx(speckle.mean() ** 2 / speckle.var(), rel=0.25)
     assert rms(result.image, clean) < 0.55 * rms(image, clean)
+
+
+def test_coarse_speckle_as_faint_as_a_texture_gets_a_hint_and_goes_with_the_flag():
+    clean = (20 + ndimage.gaussian_filter(SCENE, 1)) ** 2
+    speckle = coarse_speckle(SCENE.shape, 16, 2)
+    image = clean * speckle
+    blind, told = restored(image), restored(image, Noise("speckle"))
+    assert blind.noise.looks is None and any("--noise speckle" in each for each in blind.warnings)
+    assert told.noise.looks == pytest.approx(1 / speckle.var(), rel=0.25)
+    assert rms(told.image, clean) < 0.55 * rms(image, clean)
 
 
 def test_the_dark_lanes_of_an_amplitude_leave_no_pits():

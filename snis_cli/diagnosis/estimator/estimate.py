@@ -43,11 +43,9 @@ def estimate_noise(image: Array, known: Bools, given: Noise, plain: bool = False
         reading = replace(reading, traits=(reading.traits | set(TRAITS[1:])) - {"level_independent"})
     noise = fitted_model(reading, given)
     counted = _whole_photons(reading, given, noise, image.dtype)
-    if (
-        kind == "auto"
-        and not plain
-        and (speckle := find_speckle(image, known, offset, reading, bool(counted)))
-    ):
+    sought = kind == "auto" and not plain
+    speckle = find_speckle(image, known, offset, reading, bool(counted)) if sought else None
+    if speckle and not speckle.may_be_texture:
         return _speckle(speckle, given)
     if counted:
         return NoiseEstimate(counted, 1.0, counted=True)
@@ -55,7 +53,7 @@ def estimate_noise(image: Array, known: Bools, given: Noise, plain: bool = False
     if sigma < ROUNDING * reading.step or ("present" not in reading.traits and given.implied_kind == "auto"):
         noise = _least(given)
     why = f"it shows detail but no noise; if it is noisy, try --sigma {float(f'{reading.detail:.2g}'):g}"
-    return NoiseEstimate(noise, reading.confidence, why_none=why)
+    return NoiseEstimate(noise, reading.confidence, why_none=why, may_be_speckle=speckle is not None)
 
 
 def fitted_model(reading: Reading, given: Noise) -> Noise:

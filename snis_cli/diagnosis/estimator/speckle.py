@@ -35,6 +35,8 @@ TIE, WITHOUT_OFFSET, LEAST_SKEW, MOST_SKEW = 0.04, 0.6, -0.6, 0.3
 # Coarse speckle has at most so many looks, makes up this share of the variogram, and is read with this
 # confidence: else it is a texture.
 MOST_LOOKS, LEAST_SHARE, LEAST_CONFIDENCE = 100, 0.45, 0.75
+# Beyond so many looks it is as faint as grass or fur, and removing those costs far more than leaving it.
+PLAIN_LOOKS = 6
 # A reading has missed grains if it gives less than this share of the variance that their pixels show.
 MISSED = 0.65
 
@@ -45,6 +47,10 @@ class Speckle:
     confidence: float
     roots: Reading
     """Of all the pixels, for the spectrum."""
+
+    @property
+    def may_be_texture(self) -> bool:
+        return _is_coarse(self.roots) and self.looks > PLAIN_LOOKS
 
 
 def read_speckle(image: Array, known: Bools, offset: float) -> Speckle | None:
