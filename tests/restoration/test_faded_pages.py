@@ -23,8 +23,14 @@ def test_faded_print_is_darkened_with_a_warning(contrast):
     assert any("faded print" in warning for warning in result.warnings)
 
 
-def test_pale_lines_that_go_beside_black_ones_draw_a_warning():
+def test_pale_lines_below_black_ones_stay():
     result = flattened(235 - np.where(np.arange(128)[:, None] < 40, 215, 48) * INK)
+    assert np.mean(result.image[60:][INK[60:] > 0.9] < 235) > 0.97
+
+
+def test_soft_pale_lines_that_go_below_black_ones_draw_a_warning():
+    top = np.arange(128)[:, None] < 40
+    result = flattened(235 - np.where(top, 215 * INK, 72 * ndimage.gaussian_filter(INK, 1)))
     assert any("removed many pale marks" in warning for warning in result.warnings)
     assert not flattened(235 - 215 * INK).warnings
 

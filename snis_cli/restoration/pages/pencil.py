@@ -5,6 +5,7 @@ a share of the print's. Show-through is the same print, blurred by the paper, an
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -33,6 +34,9 @@ IN_MARGIN, IN_TYPE_AREA = 0.55, ((2, 4), (0.88, 0.7))
 COMPANY, LENIENCE = 10, 0.1
 # In a margin, so is all that is darker than the faintest by so many times the paper's curvature.
 BROAD = 16
+# Letters of a word have so many pixels of stroke round them. They are pale writing, as in a form, if they are
+# this sharp, and this share of all strokes: show-through would lie as thick among the print.
+WORD, WRITING_SHARPNESS, WRITING_SHARE = 50, 0.85, 0.5
 # Graphite is grey. Fibres, foxing and the edges of leaves absorb more blue than red, by this share or more.
 BROWNEST = 0.35
 
@@ -98,6 +102,13 @@ def pencil(absorbed: Floats, restored: Floats, type_area: Floats, of_print: Shar
         kept[at] = (surplus > -LENIENCE) & (strokes.mean(_grown(kept, COMPANY)[at]) > 0)
         # Nothing else is in a margin, so the parts of a note that are too broad for a ridge stay too.
         kept |= _grown(kept, COMPANY) & (type_area < 0.5) & ~printed & (coarse > FAINTEST + BROAD * grain)
+    dark = _grown((restored > PRINT) & (grey > PRINT), HALO)
+    clear = strokes.mean(_around(dark[::CELL, ::CELL] * 1.0)[strokes.cells]) < 2 * AMONG_PRINT
+    words = clear & ~brown & (strokes.mean(strokes.company) > WORD)
+    if words.sum() > WRITING_SHARE * len(words) and np.median(sharpness[words]) > WRITING_SHARPNESS:
+        written = np.zeros_like(ridges)
+        written[at] = words
+        kept |= _grown(written, COMPANY) & ~dark & (fine > FAINTEST)
     return enlarged(blurred(_grown(kept, 2).astype(np.float32)), of_print.binning)[:height, :width]
 
 
@@ -120,11 +131,17 @@ class _Strokes:
 
     def nearby(self, values: Floats) -> Floats:
         """The mean over the strokes round each pixel."""
-        sums = np.zeros((2, *self._grid))
-        np.add.at(sums[0], self.cells, values)
-        np.add.at(sums[1], self.cells, 1)
-        total, count = (each[self.cells] for each in _around(sums))
-        return np.asarray(total / count)
+        return self._sums(values) / self.company
+
+    @cached_property
+    def company(self) -> Floats:
+        """The number of the strokes' pixels round each."""
+        return self._sums(1.0)
+
+    def _sums(self, values: Floats | float) -> Floats:
+        sums = np.zeros(self._grid)
+        np.add.at(sums, self.cells, values)
+        return np.asarray(_around(sums)[self.cells] * AROUND**2)
 
 
 def _scales(plane: Floats) -> list[Floats]:

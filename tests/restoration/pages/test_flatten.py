@@ -137,6 +137,19 @@ def test_pencil_as_pale_as_show_through_survives_it():
     assert rms(result[160:], 255) < 1 < rms(scan[160:], 220) / 10
 
 
+@pytest.mark.parametrize("darkness", [0.2, 0.3])
+def test_the_pale_entries_of_a_form_stay_whole(darkness):
+    def letters(seed, rows):
+        return 1 - np.array(Image.fromarray(text_page(seed, (3 * rows, 900), 48)).reduce(3)) / 255
+
+    printed, entries = np.pad(letters(1, 90), ((0, 210), (0, 0))), np.zeros((300, 300))
+    printed[[120, 280], 10:-10] = 1
+    entries[150:250] = letters(2, 100)
+    scan = 220 * (1 - ndimage.gaussian_filter(0.85 * printed + darkness * entries, 0.5))
+    result = flattened(noisy(scan, 3).round().clip(0, 255).astype(np.uint8))
+    assert np.mean(result[entries > 0.7] < 235) > 0.97
+
+
 def test_masked_pencil_does_not_come_back():
     scan, (note, _) = annotated(0.2)
     assert flattened(scan, mask=ndimage.binary_dilation(note > 0))[note > 0.9].mean() > 250
