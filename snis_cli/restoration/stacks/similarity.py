@@ -53,9 +53,11 @@ class Look:
 
         values, known = part(sample.values), part(sample.known if less is None else sample.known & less.known)
         clean = np.where(known, values, noise.level_of_black).astype(np.float64)
-        errors = replace(noise, peak=None, field=None).simulate(clean, np.random.default_rng(0)) - clean
+        level = clean
         if less is not None:
-            clean = (clean - np.where(known, part(less.values), noise.level_of_black)) / np.sqrt(2)
+            other = np.where(known, part(less.values), noise.level_of_black)
+            level, clean = (clean + other) / 2, (clean - other) / np.sqrt(2)
+        errors = replace(noise, peak=None, field=None).simulate(level, np.random.default_rng(0)) - level
         planes, seen = np.stack([clean, errors]).mean(axis=3), np.asarray(known.all(axis=2))
         if seen.any() and not seen.all():
             planes = np.stack([smooth_fill(plane, seen) for plane in planes])

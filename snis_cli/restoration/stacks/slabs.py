@@ -28,6 +28,8 @@ PROBES = 3
 # The noise's variance agrees within this ratio among the planes of a slab. If its noisier end is
 # within the second of the run's, the slab takes the run's noise.
 AGREEING, USUAL = 1.4, 1.25
+# One plan serves a slab, so the energy of its planes' contrast stays within this ratio of the first's.
+FADING = 16
 # Planes this far apart have noises of their own, even where a camera repeats or averages frames.
 LAG = 3
 # An estimated noise is lowered to the share of it that changes between them. With less than the first,
@@ -225,6 +227,7 @@ class Run:
             and _within(
                 look.variance_ratio, float(np.median([each.variance_ratio for each in scene])), AGREEING
             )
+            and _within(look.contrast, scene[0].contrast, FADING)
             and not any(map(look.shares_noise_with, scene))
             and (self.forced or look.resembles(scene[-1]))
         )

@@ -290,6 +290,15 @@ def test_a_featureless_stack_whose_noise_fades_is_no_worse_than_apart():
     assert gains(camera(light, np.random.default_rng(4)), 100 + light, None).min() > -0.1
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_counts_that_fade_or_rise_fast_keep_their_gain_and_their_brightest_plane(order):
+    light = (PHOTO[:64, :64] / 255) ** 3 * 100 * np.exp(-0.3 * np.arange(16))[::order, None, None]
+    counts, brightest = np.random.default_rng(0).poisson(light).astype(np.uint16), (order - 1) // 2
+    result, alone = restored(counts, None), restore(counts[brightest], jobs=1).image
+    assert result.noise.gain == 1
+    assert rms(result.image[brightest], light[brightest]) < 1.05 * rms(alone, light[brightest])
+
+
 def test_a_faint_spot_that_stays_is_not_taken_for_featureless(monkeypatch):
     spot = np.hypot(*np.ogrid[-32:32, -32:32]) <= 6
     observed = noisy(still(10, 100 + 0.3 * SIGMA * spot), SIGMA)
