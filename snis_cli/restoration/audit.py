@@ -51,8 +51,13 @@ class Audit:
         return Audit(*sums, self.changed or other.changed, *more)
 
     @property
+    def ratio(self) -> float:
+        """Of the root mean square removed to the noise's."""
+        return math.sqrt(self.removed / self.expected) if self.expected and self.pixels >= FEWEST else 1
+
+    @property
     def warnings(self) -> tuple[str, ...]:
-        ratio = math.sqrt(self.removed / self.expected) if self.expected and self.pixels >= FEWEST else 1
+        ratio = self.ratio
         if self.sharpened > RINGING**2 * self.softened:
             return ("the result rings, as under too wide a blur; try --blur auto, or a narrower blur",)
         if ratio > TOO_MUCH:

@@ -38,6 +38,9 @@ from snis_cli.restoration.settings import RestoreSettings
 # Under this confidence, the noise's sigma is more likely to be off by a quarter than not.
 UNSURE = 0.5
 UNSURE_WARNING = "its noise is hard to tell from its detail; check a --preview, or give the noise as --sigma"
+# Speckle is far stronger than a picture's detail, so under this share of it, too little was removed.
+SPECKLE_REMOVED = 0.5
+TOO_COARSE = "most of its speckle stays; if the grains are over 4 pixels wide, reduce the image's size first"
 NO_STRIPES = "--destripe found no offsets of rows or columns"
 NOTHING_ASKED = "there was nothing to remove at this noise and strength; give a larger --sigma or --strength"
 
@@ -90,7 +93,8 @@ class Prepared:
         if not audit.changed:
             return (*said, f"unchanged: {self._why_unchanged}")
         unsure = self.noise.kind != "none" and self.confidence is not None and self.confidence < UNSURE
-        return said + (UNSURE_WARNING,) * unsure + audit.warnings
+        coarse = bool(self.noise.looks and self.damage.estimate) and audit.ratio < SPECKLE_REMOVED
+        return said + (UNSURE_WARNING,) * unsure + (audit.warnings or (TOO_COARSE,) * coarse)
 
     @property
     def _why_unchanged(self) -> str:

@@ -154,6 +154,13 @@ def test_coarse_speckle_as_faint_as_a_texture_gets_a_hint_and_goes_with_the_flag
     assert rms(told.image, clean) < 0.55 * rms(image, clean)
 
 
+def test_speckle_too_coarse_to_remove_draws_a_warning():
+    fine, coarse = (
+        restored(100 * coarse_speckle((160, 160), 1, grain), Noise("speckle")) for grain in (2, 10)
+    )
+    assert not fine.warnings and any("speckle stays" in each for each in coarse.warnings)
+
+
 def test_the_dark_lanes_of_an_amplitude_leave_no_pits():
     clean = np.where(np.hypot(*(np.indices((128, 128)) - 64)) < 28, 20.0, 70)
     speckle = np.sqrt(coarse_speckle(clean.shape, 1, 2.5))
