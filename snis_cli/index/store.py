@@ -23,6 +23,8 @@ MAX_BYTES = 8 * 2**30
 MAGIC = b"snis index"
 REBUILD = "build it again with `snis index`"
 BUILTIN, BUILTIN_NAMES = "builtin:", ("auto", "photographs", "print")
+# The smallest patches of the built-in photographs, known without opening them.
+BUILTIN_SIZE = 8
 
 
 def save_index(index: Index, path: str | os.PathLike[str]) -> None:

@@ -12,7 +12,8 @@ from snis_cli.index.model import Atlas, Builtin, Gaussians, Index, PatchSet
 from snis_cli.index.store import builtin_index
 from snis_cli.patches import window_sums
 from snis_cli.prior.degraded import degraded_examples
-from snis_cli.prior.warp import Geometry, moved
+from snis_cli.prior.geometry import Geometry
+from snis_cli.prior.warp import moved
 
 # Paper is bare in a square of so many cells, of so many pixels a side. A page has about this share of it.
 CELLS, CELL, BARE = 3, 8, 0.25

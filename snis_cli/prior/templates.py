@@ -12,7 +12,7 @@ from snis_cli.damage.stabilise import Stabiliser
 from snis_cli.index.model import REDUNDANT, Index
 from snis_cli.native.products import Contenders, Ranking
 from snis_cli.patches import extract
-from snis_cli.prior.warp import LOBES, Geometry, phases
+from snis_cli.prior.geometry import LOBES, Geometry, phases
 
 PHASES = 8
 # Templates are kept as bytes. This many of them are flat, at even levels, for the patches that are.

@@ -11,8 +11,9 @@ from snis_cli.engine.snis.sampler import Budget
 from snis_cli.index.model import REDUNDANT, Builtin, Index, PatchSet
 from snis_cli.index.store import builtin_index
 from snis_cli.native.nlbayes import Grouping
+from snis_cli.prior.geometry import Geometry
 from snis_cli.prior.scanned import scanned
-from snis_cli.prior.warp import Geometry, moved
+from snis_cli.prior.warp import moved
 from snis_cli.restoration.assemble import Layout
 
 # With less than this share of its neighbours missing, a pixel is best denoised as if none were.

@@ -13,7 +13,7 @@ from pictures import PAGE, grain, noisy, text_index
 from snis_cli import IndexSettings, Noise, SnisError, build_index, open_index, restore, save_index
 from snis_cli.index.describe import verify
 from snis_cli.index.schema import to_arrays
-from snis_cli.index.store import builtin_index
+from snis_cli.index.store import BUILTIN_SIZE, builtin_index
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -73,6 +73,7 @@ def test_sixteen_bit_and_augmented_atlases_survive(tmp_path):
 
 def test_the_built_in_index_is_sound():
     verify(builtin_index())
+    assert builtin_index().patch_sets[0].size == BUILTIN_SIZE
 
 
 def test_the_file_is_ordinary_hdf5(path, small):

@@ -38,8 +38,9 @@ def looks_like_print(pixels: Pixels) -> bool:
         for length in sides
         for count in [min(length // side, TILES)]
     )
-    read = [finite_planes(pixels[i : i + side, j : j + side]).mean(axis=0) for i in rows for j in columns]
-    a, b, c, d = (np.array(read, np.float64)[:, i::2, j::2] for i, j in np.ndindex(2, 2))
+    column = np.concatenate([pixels[i : i + side, j : j + side] for i in rows for j in columns])
+    read = finite_planes(column).mean(axis=0).reshape(-1, side, side).astype(np.float64)
+    a, b, c, d = (read[:, i::2, j::2] for i, j in np.ndindex(2, 2))
     # Noise is as strong in the finest chequer as in the means.
     tiles, noise = (a + b + c + d) / 4, np.var((a - b - c + d) / 4, axis=(1, 2))
     dark, light = np.quantile(tiles, [0.02, 0.9], axis=(1, 2))

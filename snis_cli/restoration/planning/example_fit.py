@@ -10,7 +10,7 @@ from snis_cli.engine.cluster_search import Search, cluster_search
 from snis_cli.engine.kde import GAUSSIANS, KernelDensity, Smoothing
 from snis_cli.engine.likelihood_ratio import bounded_mean, log_evidence, log_likelihood_ratio
 from snis_cli.index.model import REDUNDANT, Index
-from snis_cli.index.store import builtin_index
+from snis_cli.index.store import BUILTIN_SIZE, builtin_index
 from snis_cli.prior.degraded import degraded_index
 from snis_cli.prior.model import Prior, seen_through
 from snis_cli.restoration.gaussianise import gaussianised
@@ -96,7 +96,7 @@ def fit_to_degraded(sample: Observation, least_sigma: float, index: Index, searc
 
 def _replaceable(index: Index, planes: Floats) -> bool:
     """Whether the built-in examples could serve instead."""
-    return index.builtin is None and builtin_index().patch_sets[0].size <= min(planes.shape[-2:])
+    return index.builtin is None and min(planes.shape[-2:]) >= BUILTIN_SIZE
 
 
 def _each_size(plane: NoisyPlane, index: Index) -> Iterator[tuple[Prior, Floats]]:

@@ -16,8 +16,8 @@ from snis_cli.diagnosis.sampling import WINDOW_SIDE
 from snis_cli.engine.smooth import smooth_prior
 from snis_cli.index.model import Index
 from snis_cli.patches import extract, window_sums
+from snis_cli.prior.geometry import Geometry
 from snis_cli.prior.templates import Shape, templates
-from snis_cli.prior.warp import Geometry
 from snis_cli.restoration.gaussianise import Gaussianised
 
 # The side in pixels and the number of templates. Turn, size and skew show in large patches. Phase shows only

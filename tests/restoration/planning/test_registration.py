@@ -12,7 +12,8 @@ from skimage import data
 from snis_cli import IndexSettings, Noise, build_index, restore
 from snis_cli.batch.jobs.textpage import text_page
 from snis_cli.index.describe import verify
-from snis_cli.prior.warp import Geometry, moved
+from snis_cli.prior.geometry import Geometry
+from snis_cli.prior.warp import moved
 from snis_cli.restoration.planning.registration import NoisyPlane, find_geometry
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
