@@ -11,14 +11,14 @@ import numpy as np
 
 from snis_cli.arrays import Bools, Floats, Ints
 from snis_cli.damage.likelihood import Likelihood, observed_features
-from snis_cli.damage.noise import Noise
+from snis_cli.damage.noise import DARK_COUNT, Noise
 from snis_cli.engine.cluster_search import Search, best_few, cluster_search
 from snis_cli.engine.kde import Smoothing
 from snis_cli.engine.kernel import mean_and_variance
 from snis_cli.engine.masked import LEAST_NOISE, correction, pixel_precisions
 from snis_cli.engine.posterior import Observed, Posterior
 from snis_cli.index.model import MAX_CLUSTERS, PatchSet
-from snis_cli.native.examples import Distance, ExampleSums, Tabled
+from snis_cli.native.examples import Distance, ExampleSums, Photons, Tabled
 from snis_cli.patches import groups
 from snis_cli.prior.model import Prior
 
@@ -79,13 +79,16 @@ class MaskedKernelDensity:
                 means[rows] += correction(patch_set.clusters, cluster, width, misses, precisions[rows], steps)
         return posterior
 
-    def _in_codes(self, patches: Floats, known: Bools | None) -> Tabled | Distance:
+    def _in_codes(self, patches: Floats, known: Bools | None) -> Tabled | Photons | Distance:
         """The likelihood as a function of the codes in which the atlas holds the examples."""
         likelihood, atlas = self._likelihood, self._patch_set.atlas
         if known is not None and isinstance(likelihood, Noise) and not likelihood.counts_photons:
             precision = -2 * float(likelihood.bias(np.array(atlas.step)))
             return Distance((patches - atlas.low) / atlas.step, known, precision)
         queries = observed_features(likelihood, patches, known)[:, :-1]
+        if isinstance(likelihood, Noise) and likelihood.counts_photons:
+            first, second = likelihood.counts(np.array([atlas.low, atlas.low + atlas.step]))
+            return Photons(queries, second - first, first, DARK_COUNT)
         tables, bias = list(likelihood.parameters(atlas.levels)), likelihood.bias(atlas.levels)
         return (
             Tabled(queries, np.array(tables), bias)

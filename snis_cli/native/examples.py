@@ -13,9 +13,6 @@ from snis_cli.native import library
 from snis_cli.native.library import FLOATS, SIZE, SIZES
 from snis_cli.native.products import weighted_sums
 
-# What c/examples.c reads of any table.
-FEWEST_LEVELS = 256
-
 
 @dataclass(frozen=True)
 class Tabled:
@@ -26,6 +23,24 @@ class Tabled:
     tables: Floats
     """(F, L), with a value for every code in the atlas."""
     bias: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Photons:
+    """Log-likelihoods `counts . log(rate) - mask . rate`, with `rate = slope * code + intercept`."""
+
+    queries: Floats
+    """(P, 2 * D): the counts and the mask. With no mask, (P, D)."""
+    slope: float
+    intercept: float
+    least: float
+    """Of the rate."""
+
+    def tabled(self, levels: int, pixels: int) -> Tabled:
+        rates = np.maximum(self.slope * np.arange(levels) + self.intercept, self.least)
+        tables = np.array([np.log(rates), -rates], np.float32)
+        masked = self.queries.shape[1] > pixels
+        return Tabled(self.queries, tables) if masked else Tabled(self.queries, tables[:1], tables[1])
 
 
 @dataclass(frozen=True)
@@ -41,7 +56,7 @@ class _Task(ctypes.Structure):
     _fields_ = library.fields(
         "codes queries tables bias known known_counts highest sums best labels",
         "code_bytes atlas_width side levels table_count sums_step",
-        "precision",
+        "precision rate_slope rate_intercept least_rate",
     )
 
 
@@ -53,9 +68,9 @@ _WEIGH_EXAMPLES = library.Function(
 class ExampleSums:
     """For each patch, sums over the examples so far, each weighted by its prior and its likelihood."""
 
-    def __init__(self, codes: Array, side: int, likelihood: Tabled | Distance) -> None:
+    def __init__(self, codes: Array, side: int, likelihood: Tabled | Photons | Distance) -> None:
         self._codes, self._side, self._likelihood = np.ascontiguousarray(codes), side, likelihood
-        count = len(likelihood.queries if isinstance(likelihood, Tabled) else likelihood.patches)
+        count = len(likelihood.patches if isinstance(likelihood, Distance) else likelihood.queries)
         self._highest, self._best = np.full((2, count), -np.inf, np.float32)
         # Columns: the codes, their squared length, 1, and room for the C code.
         self._sums = np.zeros((count, side**2 + 3 + -(side**2 + 3) % library.LANES), np.float32)
@@ -64,6 +79,8 @@ class ExampleSums:
         self._code = library.compiled() if codes.dtype in (np.uint8, np.uint16) else None
         if self._code:
             self._task = self._described()
+        elif isinstance(likelihood, Photons):
+            self._likelihood = likelihood.tabled(int(codes.max()) + 1, side**2)
 
     def _described(self) -> _Task:
         given, codes = self._likelihood, self._codes
@@ -71,18 +88,22 @@ class ExampleSums:
         arrays = {"codes": codes, "highest": self._highest, "sums": self._sums, "labels": self.labels}
         arrays["best"] = self._best
         if isinstance(given, Tabled):
-            task.table_count, task.levels = len(given.tables), max(given.tables.shape[1], FEWEST_LEVELS)
-            for name, table in (("tables", given.tables), ("bias", given.bias)):
-                if table is not None:
-                    arrays[name] = np.zeros((*table.shape[:-1], task.levels), np.float32)
-                    arrays[name][..., : table.shape[-1]] = table
-            arrays["queries"] = library.floats(given.queries).reshape(-1, len(given.tables) * self._side**2)
+            task.table_count, task.levels = given.tables.shape
+            arrays["tables"] = library.floats(given.tables)
+            if given.bias is not None:
+                arrays["bias"] = library.floats(given.bias).reshape(task.levels)
+        elif isinstance(given, Photons):
+            task.table_count = 1 + (given.queries.shape[1] > self._side**2)
+            task.rate_slope, task.rate_intercept, task.least_rate = given.slope, given.intercept, given.least
         else:
             # Each patch's known pixels come first, so that the others cost nothing.
             order = np.argsort(~given.known, axis=1, kind="stable")
             arrays["queries"] = library.floats(np.take_along_axis(given.patches, order, axis=1))
             arrays["known"], arrays["known_counts"] = order.astype(np.int32), given.known.sum(1, np.int32)
             task.precision = given.precision
+        if not isinstance(given, Distance):
+            shape = len(self.labels), task.table_count * self._side**2
+            arrays["queries"] = library.floats(given.queries).reshape(shape)
         self._arrays, task.sums_step = arrays, self._sums.shape[1]
         for name, array in arrays.items():
             setattr(task, name, array.ctypes.data)
@@ -125,6 +146,7 @@ class ExampleSums:
             patches, values = np.where(given.known[rows], patches, 0), examples.astype(np.float32)
             queries = np.hstack([-2 * weights * patches, weights])
             return queries, np.hstack([values, values**2]), np.vecdot(weights, patches**2)
+        assert isinstance(given, Tabled)
         features = np.hstack([table[examples] for table in given.tables])
         if given.bias is None:
             return given.queries[rows], features, 0.0

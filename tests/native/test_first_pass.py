@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
-from scipy.special import logsumexp, softmax
+from scipy.special import gammaln, logsumexp, softmax
+from scipy.stats import poisson
 
-from snis_cli.native.examples import Distance, ExampleSums, Tabled
+from snis_cli.native.examples import Distance, ExampleSums, Photons, Tabled
 from snis_cli.native.overlap import add_moments, gather
 from snis_cli.native.products import Contenders, Ranking, tabulate, weighted_sums
 
@@ -71,7 +72,9 @@ def test_moments_are_added_where_the_patches_lie(both, side):
         add_moments(means, origins, variances, weights, corners + 1, window, shape)
 
 
-@pytest.mark.parametrize("kind", ["distance", "one table and a bias", "two tables"])
+@pytest.mark.parametrize(
+    "kind", ["distance", "one table and a bias", "two tables", "photons", "masked photons"]
+)
 @pytest.mark.parametrize(("side", "levels"), [(3, 100), (8, 256), (11, 1000), (16, 256)])
 def test_examples_are_weighed_as_by_brute_force(both, kind, side, levels):
     rng, count = np.random.default_rng(0), 140
@@ -84,6 +87,12 @@ def test_examples_are_weighed_as_by_brute_force(both, kind, side, levels):
         known[0], precision = False, 40 / levels**2 / side
         likelihood = Distance(np.where(known, patches, np.nan), known, precision)
         scores = -0.5 * precision * np.einsum("pd,pnd->pn", known, (patches[:, None] - examples) ** 2)
+    elif "photons" in kind:
+        counts, masked = rng.poisson(1.5, (count, side**2)), "masked" in kind
+        known = rng.random(counts.shape) < (0.7 if masked else 1)
+        likelihood = Photons(np.hstack([counts * known, known][: 1 + masked]), 3 / levels, -0.1, 0.05)
+        each = poisson.logpmf(counts[:, None], np.maximum(3 / levels * examples - 0.1, 0.05))
+        scores = np.einsum("pd,pnd->pn", known, each + gammaln(counts + 1)[:, None])
     elif kind == "two tables":
         likelihood = Tabled(queries.reshape(count, -1), tables)
         scores = np.einsum("pfd,fnd->pn", queries, tables[:, examples])

@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from snis_cli.native import clusters, library
-from snis_cli.native.examples import Distance, ExampleSums, Tabled
+from snis_cli.native.examples import Distance, ExampleSums, Photons, Tabled
 from snis_cli.native.nlbayes import Grouping, filter_groups
 from snis_cli.native.overlap import add_moments, gather
 from snis_cli.native.products import Contenders, Ranking, tabulate, weighted_sums
@@ -83,8 +83,8 @@ def test_masked_systems(both, patches, rank, pixels, spoiler):
 
 
 @QUICK
-@given(SIDES, SIZES, st.sampled_from([np.uint8, np.uint16]), st.integers(0, 2), SPOILERS)
-def test_examples(both, side, count, dtype, tables, spoiler):
+@given(SIDES, SIZES, st.sampled_from([np.uint8, np.uint16]), st.integers(0, 2), st.booleans(), SPOILERS)
+def test_examples(both, side, count, dtype, tables, photons, spoiler):
     levels = 256 if dtype is np.uint8 else 300
     codes = np.random.default_rng(0).integers(0, levels, (side, side + count - 1)).astype(dtype)
     queries = spoilt(normal(5, max(tables, 1) * side**2) / side, spoiler)
@@ -93,6 +93,8 @@ def test_examples(both, side, count, dtype, tables, spoiler):
         if tables
         else Distance(queries, normal(5, side**2, seed=1) < 1, (levels * side) ** -2)
     )
+    if tables and photons:
+        likelihood = Photons(queries, 2 / levels, -0.1, 0.01)
 
     def weigh():
         sums = ExampleSums(codes, side, likelihood)

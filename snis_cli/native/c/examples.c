@@ -13,41 +13,16 @@ typedef struct {
     float *highest, *sums, *best;
     size *labels;
     size code_bytes, atlas_width, side, levels, table_count, sums_step;
-    float precision;
+    float precision, rate_slope, rate_intercept, least_rate;
 } Task;
 
-#if LANES == 16
-/* A table of 256 floats, in registers. A shuffle reaches twice as many entries of 16 bits as of 32, so the low and
- * the high halves are kept apart. */
-typedef struct {
-    __m512i halves[2][8];
-} Halved;
-
-INLINE Halved halved(const float *table) {
-    Halved h;
-    UNROLL for (int half = 0; half < 2; half++)
-        UNROLL for (int k = 0; k < 8; k++) {
-            __m256i first = _mm512_cvtepi32_epi16((__m512i)(INTS_AT(table + 32 * k) >> 16 * half));
-            __m256i second = _mm512_cvtepi32_epi16((__m512i)(INTS_AT(table + 32 * k + 16) >> 16 * half));
-            h.halves[half][k] = _mm512_inserti64x4(_mm512_castsi256_si512(first), second, 1);
-        }
-    return h;
+/* log(x) for a positive, normal x, to 1e-7: its exponent, and the series of atanh for the rest. */
+INLINE floats logarithm(floats x) {
+    const int32_t root_half = 0x3f3504f3;
+    ints shifted = (ints)x - root_half;
+    floats rest = (floats)((shifted & 0x7fffff) + root_half), s = (rest - 1) / (rest + 1), z = s * s;
+    return CONVERT(shifted >> 23, floats) * 0.693147181f + s * (2 + z * (2.f / 3 + z * (2.f / 5 + z * (2.f / 7))));
 }
-
-INLINE void shuffle_row(floats found[2], const float *codes, const Halved *h) {
-    __m512i at = (__m512i)(CONVERT(AT(codes), ints) | CONVERT(AT(codes + LANES), ints) << 16), words[2], parts[4];
-    __mmask32 odd = _mm512_test_epi16_mask(at, _mm512_set1_epi16(64));
-    __mmask32 high = _mm512_test_epi16_mask(at, _mm512_set1_epi16(128));
-    UNROLL for (int half = 0; half < 2; half++) {
-        const __m512i *from = h->halves[half];
-        UNROLL for (int k = 0; k < 4; k++) parts[k] = _mm512_permutex2var_epi16(from[2 * k], at, from[2 * k + 1]);
-        words[half] = _mm512_mask_blend_epi16(high, _mm512_mask_blend_epi16(odd, parts[0], parts[1]),
-                                              _mm512_mask_blend_epi16(odd, parts[2], parts[3]));
-    }
-    found[0] = (floats)_mm512_mask_blend_epi16(0xaaaaaaaa, words[0], _mm512_slli_epi32(words[1], 16));
-    found[1] = (floats)_mm512_mask_blend_epi16(0xaaaaaaaa, _mm512_srli_epi32(words[0], 16), words[1]);
-}
-#endif
 
 INLINE floats gathered(const float *table, floats codes) {
     ints at = CONVERT(codes, ints);
@@ -58,26 +33,6 @@ INLINE floats gathered(const float *table, floats codes) {
     UNROLL for (int lane = 0; lane < LANES; lane++) found[lane] = table[at[lane]];
     return found;
 #endif
-}
-
-/* For `count` rows of TILE codes. The values go to `out`, which may be `codes`; or are all added to its one row.
- * A table has at least 256 levels. */
-INLINE void look_up(float *out, int added, const float *codes, size count, const float *table, size levels) {
-    floats found[TILE / LANES], sums[TILE / LANES] = {{0}};
-#if LANES == 16
-    Halved h = halved(table);
-#endif
-    for (size i = 0; i < count * TILE; i += TILE) {
-#if LANES == 16
-        if (levels == 256) shuffle_row(found, codes + i, &h);
-        else
-#endif
-            UNROLL for (int v = 0; v < TILE / LANES; v++) found[v] = gathered(table, AT(codes + i + v * LANES));
-        UNROLL for (int v = 0; v < TILE / LANES; v++)
-            if (added) sums[v] += found[v];
-            else AT(out + i + v * LANES) = found[v];
-    }
-    if (added) UNROLL for (int v = 0; v < TILE / LANES; v++) AT(out + v * LANES) += sums[v];
 }
 
 /* `prior - precision / 2 |example - patch|^2` over the patch's known pixels alone. */
@@ -101,9 +56,29 @@ INLINE void score_by_distance(float *scores, const float *prior, Matrix turned, 
 /* Replaces the codes in `turned` with each table's values for them, and adds their bias to `prior`. */
 static void to_features(Matrix turned, float *prior, const Task *t) {
     size pixels = t->side * t->side;
-    if (t->bias) look_up(prior, 1, turned.at, pixels, t->bias, t->levels);
-    for (size f = t->table_count - 1; f >= 0; f--)
-        look_up(row(turned, f * pixels), 0, turned.at, pixels, t->tables + f * t->levels, t->levels);
+    for (size i = 0; i < pixels; i++)
+        UNROLL for (int j = 0; j < TILE; j += LANES) {
+            floats codes = AT(row(turned, i) + j);
+            if (t->bias) AT(prior + j) += gathered(t->bias, codes);
+            for (size f = 0; f < t->table_count; f++)
+                AT(row(turned, f * pixels + i) + j) = gathered(t->tables + f * t->levels, codes);
+        }
+}
+
+/* The same for photons, whose two functions of a code are quicker to compute than to look up. */
+static void to_photon_features(Matrix turned, float *prior, const Task *t) {
+    size pixels = t->side * t->side;
+    float slope = t->rate_slope, intercept = t->rate_intercept, least = t->least_rate;
+    int masked = t->table_count == 2;
+    floats totals[TILE / LANES] = {{0}};
+    for (size i = 0; i < pixels; i++)
+        UNROLL for (int j = 0; j < TILE; j += LANES) {
+            floats rate = larger(AT(row(turned, i) + j) * slope + intercept, (floats){0} + least);
+            AT(row(turned, i) + j) = logarithm(rate);
+            if (masked) AT(row(turned, pixels + i) + j) = -rate;
+            else totals[j / LANES] += rate;
+        }
+    UNROLL for (int j = 0; j < TILE; j += LANES) AT(prior + j) -= totals[j / LANES];
 }
 
 EXPORT int weigh_examples(const Task *t, const size *corners, const float *log_priors, size count, const size *rows,
@@ -126,7 +101,7 @@ EXPORT int weigh_examples(const Task *t, const size *corners, const float *log_p
         for (size n = 0; n < TILE; n++) prior[n] = first + n < count ? log_priors[first + n] : -__builtin_inff();
         read_examples(examples, atlas, corners + first, MIN(TILE, count - first), count - first);
         transpose(turned, examples, TILE, pixels);
-        if (features) to_features(turned, prior, t);
+        if (features) (t->tables ? to_features : to_photon_features)(turned, prior, t);
         uint32_t complete = 0;
         for (size p = 0; p < patches; p++) {
             float *own = row(scores, p % CHUNK), *highest = t->highest + rows[p];

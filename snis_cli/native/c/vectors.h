@@ -100,6 +100,8 @@ INLINE unsigned above(floats a, float bound) {
 INLINE floats larger(floats a, floats b) {
 #if LANES == 16
     return _mm512_max_ps(a, b);
+#elif LANES == 8
+    return _mm256_max_ps(a, b);
 #else
     return (floats)choose(a > b, (ints)a, (ints)b);
 #endif
