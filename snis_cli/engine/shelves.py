@@ -25,6 +25,8 @@ class Shelf:
     def __init__(self, family: Hashable) -> None:
         self.items: dict[Hashable, Any] = {}
         self.family, self.bytes, self.age = family, EMPTY, 0
+        self.reused = False
+        """Whether an earlier image used it too."""
 
     def kept(self, name: Hashable, prepare: Callable[..., Item], *arguments: object) -> Item:
         """Other shelves make room for it. If that is not enough, it is prepared anew each time."""
@@ -42,8 +44,11 @@ class Shelf:
         return item
 
     def _alternates(self, other: "Shelf") -> bool:
-        """Each tile goes through all the noises of a noise-level map, which would drive each other out."""
-        return other.age == 0 and other.family == self.family
+        """Shelves that are used by turns would drive each other out.
+
+        Each tile goes through the noises of a noise-level map, and like images go through the same shelves.
+        """
+        return (other.age == 0 and other.family == self.family) or (self.reused and other.age <= 1)
 
 
 _shelves: dict[Hashable, Shelf] = {}  # The least recently used first.
@@ -55,7 +60,7 @@ def shelf_for(family: Hashable, noise: float) -> Shelf:
     key = family, noise
     with _lock:
         shelf = _shelves[key] = _shelves.pop(key) if key in _shelves else Shelf(family)
-        shelf.age = 0
+        shelf.reused, shelf.age = shelf.reused or shelf.age > 0, 0
         return shelf
 
 

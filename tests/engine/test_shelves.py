@@ -30,6 +30,14 @@ def test_the_noises_of_one_map_do_not_drive_each_other_out():
     assert [newly_prepared("a", 4, noise) for noise in (1, 2, 3) * 2] == [4, 4, 4, 0, 0, 2]
 
 
+def test_the_shelves_that_like_images_go_through_do_not_drive_each_other_out():
+    def image():
+        shelves.next_image()
+        return newly_prepared("small", 4) + newly_prepared("large", 8)
+
+    assert [image() for _ in range(3)] == [12, 2, 2]
+
+
 def test_little_stays_of_noises_that_the_last_images_did_not_have():
     for key in "abcd":
         shelves.next_image()

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from snis_cli.engine.cluster_search import Search
 from snis_cli.engine.snis.sampler import Budget
 from snis_cli.errors import SettingsError
 from snis_cli.index.model import Index, PatchSet
@@ -77,7 +78,9 @@ def _guided_plan(request: Request, index: Index) -> Plan:
         return request.plan(examples, _inpainting(request, examples.of(index), error, "missing"))
 
     noisy = gaussianised(sample, sample.filled, request.strength, request.colour_strength)
-    fit = fit_to_noisy(NoisyPlane.of(noisy), index, request.unmatched_search, examples)
+    # Tried as they would be used, the examples are tabulated only once.
+    trial = _pilot_search(request) if _photons(request) < FEW_PHOTONS else request.unmatched_search
+    fit = fit_to_noisy(NoisyPlane.of(noisy), index, trial, examples)
     index = fit.examples.of(index)
     patch_sets = sample.patch_sets_within(index)
     # Where pixels are missing all over, inpainting weighs redundant examples everywhere, and leaves no noise.
@@ -143,7 +146,7 @@ def _denoising(request: Request, fit: Fit, noisy: Gaussianised, patch_sets: list
         channels, sigma = 1, math.sqrt(max(variances))
     used = patch_sets[: fit.useful_sizes if matched or redundant else 1]
     overlap = effort.overlap if matched else effort.pilot_overlap
-    photons = noise.counts(np.array(1.0)) if noise.counts_photons and noise.is_independent else math.inf
+    photons = _photons(request)
     exact = matched and channels == 1 and photons < FEW_PHOTONS
     if exact and photons < FEWEST_PHOTONS and np.median(used[-1].novelty) < FAMILIAR:
         used, overlap = used[-1:], overlap / 2
@@ -167,15 +170,21 @@ def _denoising(request: Request, fit: Fit, noisy: Gaussianised, patch_sets: list
         detail_gains=effort.detail_gains[: len(used)] if redundant and not matched else (),
     )
     if exact:
-        search = request.search
-        search = replace(
-            search,
-            clusters=PILOT_CLUSTERS * search.clusters,
-            examples=math.ceil(PILOT_EXAMPLES * search.examples),
-        )
         weigh = ExactLikelihood("examples", _layouts(request, used), share=EXACT_SHARE)
-        return [replace(denoise, search=search), weigh]
+        return [replace(denoise, search=_pilot_search(request)), weigh]
     return [denoise]
+
+
+def _photons(request: Request) -> float:
+    """At white, if each pixel counts its own."""
+    noise = request.sample.noise
+    return float(noise.counts(np.array(1.0))) if noise.counts_photons and noise.is_independent else math.inf
+
+
+def _pilot_search(request: Request) -> Search:
+    search = request.search
+    examples = math.ceil(PILOT_EXAMPLES * search.examples)
+    return replace(search, clusters=PILOT_CLUSTERS * search.clusters, examples=examples)
 
 
 def _colours(noisy: Gaussianised) -> str:
