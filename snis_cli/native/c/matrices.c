@@ -49,19 +49,39 @@ void multiply_add(Matrix out, Matrix a, Matrix b, size rows, size inner, size co
     product(out, ADD, a, b, rows, inner, columns);
 }
 
+INLINE void transpose_block(floats block[LANES]) {
+    floats next[LANES];
+#if LANES == 8 /* AVX2 interleaves only within each half of a vector, so the halves are exchanged first. */
+    UNROLL for (int r = 0; r < 4; r++) {
+        next[r] = _mm256_permute2f128_ps(block[r], block[r + 4], 0x20);
+        next[r + 4] = _mm256_permute2f128_ps(block[r], block[r + 4], 0x31);
+    }
+    UNROLL for (int stage = 0; stage < 2; stage++) {
+        UNROLL for (int r = 0; r < LANES; r += 2) {
+            int from = r / 4 * 4 + r % 4 / 2;
+            block[r] = _mm256_unpacklo_ps(next[from], next[from + 2]);
+            block[r + 1] = _mm256_unpackhi_ps(next[from], next[from + 2]);
+        }
+        UNROLL for (int r = 0; r < LANES; r++) next[r] = block[r];
+    }
+#else
+    UNROLL for (int stage = 1; stage < LANES; stage *= 2) {
+        UNROLL for (int r = 0; r < LANES / 2; r++) {
+            next[2 * r] = SHUFFLE(block[r], block[r + LANES / 2], LOW_HALVES);
+            next[2 * r + 1] = SHUFFLE(block[r], block[r + LANES / 2], HIGH_HALVES);
+        }
+        UNROLL for (int r = 0; r < LANES; r++) block[r] = next[r];
+    }
+#endif
+}
+
 void transpose(Matrix out, Matrix in, size rows, size columns) {
     for (size i = 0; i < rows; i += LANES)
         for (size j = 0; j < columns; j += LANES) {
-            floats block[LANES], next[LANES];
+            floats block[LANES];
             UNROLL for (int r = 0; r < LANES; r++)
                 block[r] = i + r < rows ? AT(row(in, i + r) + j) : (floats){0};
-            UNROLL for (int stage = 1; stage < LANES; stage *= 2) {
-                UNROLL for (int r = 0; r < LANES / 2; r++) {
-                    next[2 * r] = SHUFFLE(block[r], block[r + LANES / 2], LOW_HALVES);
-                    next[2 * r + 1] = SHUFFLE(block[r], block[r + LANES / 2], HIGH_HALVES);
-                }
-                UNROLL for (int r = 0; r < LANES; r++) block[r] = next[r];
-            }
+            transpose_block(block);
             UNROLL for (int r = 0; r < LANES; r++) AT(row(out, j + r) + i) = block[r];
         }
 }

@@ -37,16 +37,21 @@ INLINE void band_distances(floats sums[BAND], const float *own, const float *fir
 /* Moves the keys that are at most `bound` to the front, in order, and pads them to a whole vector. */
 INLINE size keep_up_to(int32_t *keys, size count, int32_t bound) {
     size kept = 0;
+#if LANES == 16
     for (size i = 0; i < count; i += LANES) {
         ints some = INTS_AT(keys + i);
         unsigned mask = at_most(some, (ints){0} + bound);
-#if LANES == 16
         INTS_AT(keys + kept) = (ints)_mm512_maskz_compress_epi32(mask, (__m512i)some);
         kept += __builtin_popcount(mask);
-#else
-        for (; mask; mask &= mask - 1) keys[kept++] = some[__builtin_ctz(mask)];
-#endif
     }
+#else /* The end of a loop over bits is mispredicted, so each covers many keys. */
+    for (size i = 0; i < count; i += 64) {
+        uint64_t mask = 0;
+        UNROLL for (int j = 0; j < 64; j += LANES)
+            if (i + j < count) mask |= (uint64_t)at_most(INTS_AT(keys + i + j), (ints){0} + bound) << j;
+        for (; mask; mask &= mask - 1) keys[kept++] = keys[i + __builtin_ctzll(mask)];
+    }
+#endif
     INTS_AT(keys + kept) = (ints){0} + INT32_MAX;
     return kept;
 }
