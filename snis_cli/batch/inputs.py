@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from snis_cli.arrays import Array
-from snis_cli.batch.masks import check_mask, marks_anything, marks_of, missing_in
+from snis_cli.batch.masks import check_mask, looks_inverted, marks_anything, marks_of, missing_in
 from snis_cli.batch.task import Task
 from snis_cli.errors import SnisError
 from snis_cli.imagefile import ImageFile, open_image
@@ -116,9 +116,15 @@ class Inputs:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        if self._marks is None or marks_anything(self._marks.image):
+        if self._marks is None:
             return ()
-        return (f"its mask {self.task.mask} marks nothing; paint the missing pixels white on black",)
+        if not marks_anything(self._marks.image):
+            fault = "marks nothing"
+        elif looks_inverted(self._marks.image):
+            fault = "marks most of the picture, and may be inverted"
+        else:
+            return ()
+        return (f"its mask {self.task.mask} {fault}; paint the missing pixels white on black",)
 
     @cached_property
     def psf(self) -> Array | None:

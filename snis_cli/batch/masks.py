@@ -12,6 +12,8 @@ from snis_cli.imagefile import ImageFile
 from snis_cli.imagefile.planes import Frame
 from snis_cli.imagefile.windows import LazyFrame, LazyPlane, bands
 
+_HOLE = 8  # The side of a square that scattered marks, however many, seldom fill.
+
 
 def size_text(shape: tuple[int, ...]) -> str:
     return f"{shape[1]} x {shape[0]}" + (" colour" if len(shape) == 3 else "")
@@ -45,16 +47,33 @@ def marks_anything(mask: ImageFile) -> bool:
     return any(plane[band].any() for plane in marks_of(mask) for band in bands(plane.shape))
 
 
+def looks_inverted(mask: ImageFile) -> bool:
+    """Whether most of its first plane is solid marks, as when they were painted black on white."""
+    plane, solid = next(marks_of(mask)), 0
+    for band in bands(plane.shape):
+        marks = plane[band]
+        down, across = (side // _HOLE for side in marks.shape)
+        squares = marks[: down * _HOLE, : across * _HOLE].reshape(down, _HOLE, across, _HOLE)
+        solid += int(squares.all(axis=(1, 3)).sum())
+    return 2 * solid * _HOLE**2 > plane.shape[0] * plane.shape[1]
+
+
 def _rule_for(frame: LazyFrame, mask: ImageFile) -> Callable[[Frame], Bools]:
     """A mark is what is not black; on a transparent layer, it is whatever was painted."""
-    # Lossy compression rings round each mark, but never half as high as the mark.
-    least = max(float(_brightness(band).max()) for band in frame.bands()) / 2 if mask.lossy else 0
+    if mask.true_is_black:
+        return lambda part: _brightness(part) == 0
+
+    def ringing(values: Callable[[Frame], Array]) -> float:
+        """Lossy compression rings round each mark, but never half as high as the mark."""
+        return max(float(values(band).max()) for band in frame.bands()) / 2 if mask.lossy else 0
+
+    least, faintest = ringing(_brightness), ringing(_opacity) if mask.has_alpha else 0
 
     def lit(part: Frame) -> Bools:
         return ~(_brightness(part) <= least)  # NaN too.
 
     def opaque(part: Frame) -> Bools:
-        return np.ones(part.pixels.shape[:2], bool) if part.alpha is None else part.alpha != 0
+        return ~(_opacity(part) <= faintest)
 
     if not mask.has_alpha:
         return lit
@@ -67,6 +86,10 @@ def _rule_for(frame: LazyFrame, mask: ImageFile) -> Callable[[Frame], Bools]:
 
 def _brightness(part: Frame) -> Array:
     return np.asarray(np.abs(np.atleast_3d(part.pixels), dtype=np.float64).max(axis=2))
+
+
+def _opacity(part: Frame) -> Array:
+    return np.ones(part.pixels.shape[:2]) if part.alpha is None else part.alpha
 
 
 def missing_in(plane: LazyPlane, mask: LazyPlane | None, marker: float | None) -> LazyPlane | None:

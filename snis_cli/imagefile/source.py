@@ -62,6 +62,7 @@ class ImageFile(ABC):
     animated = False
     premultiplied = False
     lossy = False
+    true_is_black = False  # Whether it is an array of booleans that viewers show as a negative.
     displayed = False  # Whether its `white` is white to the eye, as in a photograph of 10 bits.
     scaled = False  # Whether the floats that it yields are stored as integers.
     scratch: Path | None = None  # The folder for large planes that have to be unpacked.

@@ -1,12 +1,14 @@
 """Masks as people paint and save them."""
 
 import numpy as np
+import pillow_heif
 import pytest
+import tifffile
 from pictures import COLOUR, PHOTO, holes
 from PIL import Image, ImageDraw
 
 from snis_cli import Noise, SnisError, restore
-from snis_cli.batch.masks import marks_anything, marks_of
+from snis_cli.batch.masks import looks_inverted, marks_anything, marks_of
 from snis_cli.imagefile import open_image
 
 
@@ -53,6 +55,36 @@ def test_a_transparent_corner_does_not_make_the_black_background_a_mark(tmp_path
 def test_the_ringing_of_a_jpeg_is_no_mark(tmp_path, mode, paint):
     marks = read(painted(mode, 0, paint), tmp_path / "m.jpg", quality=80)
     assert (marks != STROKE).sum() < 0.1 * STROKE.sum()
+
+
+def test_the_ringing_of_a_lossy_layer_is_no_mark(tmp_path):
+    pillow_heif.from_pillow(painted("RGBA", (0, 0, 0, 0), "black")).save(path := tmp_path / "m.heic")
+    with open_image(path) as mask:
+        assert (next(marks_of(mask))[:, :] != STROKE).sum() < 0.1 * STROKE.sum()
+
+
+@pytest.mark.parametrize("options", [{}, {"metadata": None}, {"photometric": "minisblack"}])
+def test_true_is_missing_in_a_boolean_tiff(tmp_path, options):
+    tifffile.imwrite(path := tmp_path / "m.tif", STROKE, **options)
+    with open_image(path) as mask:
+        np.testing.assert_array_equal(next(marks_of(mask))[:, :], STROKE)
+
+
+@pytest.mark.parametrize("tags", [{262: 0}, {262: 0, 305: "tifffile.py"}])
+def test_white_is_missing_in_a_fax(tmp_path, tags):
+    marks = read(Image.fromarray(STROKE), tmp_path / "m.tif", compression="group4", tiffinfo=tags)
+    np.testing.assert_array_equal(marks, STROKE)
+
+
+@pytest.mark.parametrize(
+    ("marks", "inverted"),
+    [(~STROKE, True), (STROKE, False), (holes((64, 80), 0.9), False), (STROKE[:3, :3], False)],
+    ids=["black on white", "white on black", "scattered", "tiny"],
+)
+def test_only_solid_marks_over_most_of_a_mask_look_inverted(tmp_path, marks, inverted):
+    Image.fromarray(marks).save(path := tmp_path / "m.png")
+    with open_image(path) as mask:
+        assert looks_inverted(mask) == inverted
 
 
 @pytest.mark.parametrize("background", ["black", (255, 255, 255, 0)])

@@ -65,6 +65,7 @@ class TiffFile(ImageFile):
             super().__init__(path, [layout for run in self.runs for layout in planes[run.kind] * run.count])
             self.mosaic = instruments.mosaic_of(self.page(0), self.layouts[0])
             self.lossy = self.page(0).compression in _LOSSY
+            self.true_is_black = _is_negative_of_booleans(self.page(0), self.runs[0].kind)
             self.nodata = instruments.nodata_of(self.page(0), self.layouts[0])
             self._opened = opened.pop_all()
 
@@ -235,6 +236,12 @@ def _frames_in(stored: Pixels, kind: PageKind, palette: Array | None) -> Iterato
 def is_whole_series(page: TiffPage) -> bool:
     """Whether tifffile wrote a stack with this as its only page."""
     return '"truncated": true' in (page.shaped_description or "")
+
+
+def _is_negative_of_booleans(page: TiffPage, kind: PageKind) -> bool:
+    """tifffile marks booleans as min-is-white. A fax only inherits its name from the file it was made of."""
+    from_array = page.software == "tifffile.py" and page.compression != COMPRESSION.CCITTFAX4
+    return from_array and kind.first.bilevel and kind.model is Model.INVERTED
 
 
 def _start(page: TiffPage, kind: PageKind) -> int | None:
