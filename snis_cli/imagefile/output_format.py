@@ -57,7 +57,10 @@ def choose_format(layouts: list[PlaneLayout], dtype: DType, final: Path, source:
             candidate.codec(final)  # A missing extra should show before any work.
             return candidate
     fitting = [each.extensions[0] for each in (PNG, TIFF, NPY) if not _misfit(each, layouts, dtype, source)]
-    raise SnisError(f"{final}: {candidate.name} cannot hold {misfit}; use {' or '.join(fitting)}")
+    remedy = f"use {' or '.join(fitting)}"
+    if source and source.displayed and source.white and not _misfit(candidate, layouts, BYTES.dtype, source):
+        remedy += f", or give --dtype uint8 --rescale --black 0 --peak {source.white:g}"
+    raise SnisError(f"{final}: {candidate.name} cannot hold {misfit}; {remedy}")
 
 
 def _misfit(target: Format, layouts: list[PlaneLayout], dtype: DType, source: ImageFile | None) -> str | None:

@@ -3,8 +3,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import imagecodecs
 import pytest
-from cli.harness import QUICK, SNIS, contents, noisy, refusal, snis, write, write_noisy
+from cli.harness import QUICK, SNIS, contents, noisy, read, refusal, snis, write, write_noisy
 
 
 @pytest.mark.parametrize(
@@ -107,11 +108,28 @@ def test_the_help_of_restore_starts_with_five_flags_and_ends_with_examples():
     assert sections[-1].split()[:3] == ["Examples:", "snis", "restore"]
 
 
+def test_the_flags_named_for_ten_bits_in_a_jpeg_keep_the_brightness():
+    Path("in.avif").write_bytes(imagecodecs.avif_encode(noisy().astype("u2") * 4, 100, bitspersample=10))
+    words = "restore in.avif -o out.jpg --index index.h5 --sigma 80 --effort fast"
+    flags = snis(words, status=1).err.splitlines()[0].partition(", or give ")[2]
+    snis(f"{words} {flags}")
+    assert abs(read("out.jpg").mean() - noisy().mean()) < 5
+
+
 def test_a_mask_that_marks_nothing_is_named():
     write("in.png", noisy())
     write("mask.png", noisy() * 0)
     (line,) = snis(f"restore in.png -o out.png --mask mask.png --json {QUICK}").records
     assert "mask.png marks nothing" in line["warnings"][0]
+
+
+def test_a_mask_painted_black_on_white_is_named():
+    write("in.png", noisy(shape=(32, 32)))
+    mask = noisy(shape=(32, 32)) | 255
+    mask[:6] = 0
+    write("mask.png", mask)
+    (line,) = snis(f"restore in.png -o out.png --mask mask.png --json {QUICK}").records
+    assert "may be inverted" in line["warnings"][0]
 
 
 def test_an_estimated_blur_is_among_the_flags_to_paste():
