@@ -19,6 +19,7 @@ _FOREIGN = (
     ("Digital Micrograph", "dm3 dm4", _BIO_FORMATS),
     ("NIfTI", "nii nii.gz", "convert it to .npy with nibabel, or to TIFF with Fiji"),
     ("NRRD", "nrrd", "convert it to TIFF with Fiji"),
+    ("MetaImage", "mha mhd", "convert it to TIFF with Fiji"),
     ("XISF", "xisf", "convert it to FITS with Siril or PixInsight"),
     ("gzipped FITS or MRC", "fits.gz fit.gz fts.gz mrc.gz", "unpack it with gunzip"),
     ("OpenEXR", "exr", "convert it to TIFF with OpenImageIO's oiiotool"),
@@ -30,6 +31,11 @@ _FOREIGN = (
     ("PCX", "pcx", _MAGICK),
     ("QOI", "qoi", _MAGICK),
     ("DPX", "dpx", _MAGICK),
+    ("DDS", "dds", _MAGICK),
+    ("SGI or Sun raster", "sgi ras", _MAGICK),
+    ("XBM or XPM", "xbm xpm", _MAGICK),
+    ("an icon", "ico", _MAGICK),
+    ("a vector drawing", "svg eps", _MAGICK),
     ("JPEG XR", "jxr wdp", "convert it to TIFF with JxrDecApp"),
 )
 _BY_EXTENSION = {

@@ -197,6 +197,34 @@ def test_a_huge_declared_size_is_refused_on_opening(tmp_path, suffix, side):
         open_image(path)
 
 
+@pytest.mark.parametrize("side", [41, 15_000])
+@pytest.mark.parametrize("writer", ["still", "with alpha and EXIF", "animation"])
+def test_an_avif_is_not_stretched_to_its_declared_size(tmp_path, writer, side):
+    path, picture = sample(tmp_path, ".avif"), Image.fromarray(GREY)
+    if writer == "animation":
+        picture.save(path, save_all=True, append_images=[picture.rotate(180)])
+    elif writer != "still":
+        Image.fromarray(np.dstack([GREY] * 4)).save(path, exif=camera_exif(6))
+    open_image(path)
+    content = path.read_bytes()
+    for scale in (1, 2**16):  # A track's size is in fixed point.
+        content = content.replace(
+            *(struct.pack(">II", a * scale, b * scale) for a, b in ((40, 32), (side, side)))
+        )
+    path.write_bytes(content)
+    with pytest.raises(SnisError, match="holds fewer"):
+        open_image(path)
+
+
+def test_a_huge_size_that_every_header_of_a_jpeg_2000_repeats_is_refused(tmp_path):
+    content, huge = (path := sample(tmp_path, ".jp2")).read_bytes(), struct.pack(">II", 15_000, 15_000)
+    for sides in (GREY.shape, GREY.shape[::-1]):
+        content = content.replace(struct.pack(">II", *sides), huge)
+    path.write_bytes(content)
+    with pytest.raises(SnisError, match="truncated"):
+        open_image(path)
+
+
 @pytest.mark.parametrize("known", [each for each in FORMATS if each.extra], ids=lambda known: known.name)
 def test_a_missing_extra_names_its_command(tmp_path, monkeypatch, known):
     path, (extra, library) = sample(tmp_path, known.extensions[0]), known.extra
@@ -221,6 +249,7 @@ def test_a_missing_extra_names_its_command(tmp_path, monkeypatch, known):
         ("a.mov", "video.*ffmpeg"),
         ("a.b.nd2", "ND2.*bfconvert"),
         ("a.nii.gz", "NIfTI"),
+        ("a.ico", "icon.*ImageMagick"),
     ],
 )
 def test_a_format_that_is_not_read_is_named_with_a_converter(tmp_path, name, words):

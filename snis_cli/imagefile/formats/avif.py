@@ -3,6 +3,8 @@
 So imagecodecs handles still pixels. It knows no metadata, which is added to the boxes that it writes.
 """
 
+import io
+import math
 import struct
 from collections.abc import Iterator
 from dataclasses import replace
@@ -16,7 +18,7 @@ from PIL.AvifImagePlugin import AvifImageFile
 
 from snis_cli.arrays import Array
 from snis_cli.imagefile.faults import UnsupportedError
-from snis_cli.imagefile.formats.boxes import Box, Heif, box, boxes_in
+from snis_cli.imagefile.formats.boxes import Box, Heif, box, boxes_in, start_of_picture
 from snis_cli.imagefile.formats.pillow import PillowFile, save_options
 from snis_cli.imagefile.metadata import Metadata, exif_orientation
 from snis_cli.imagefile.output import Output
@@ -27,6 +29,7 @@ _FULL_BOX = bytes(4)  # Version 0, and no flags.
 _DEEP, _TWELVE_BITS, _GREY, _HALF_COLOUR = 0x40, 0x20, 0x10, 0x08  # In the third byte of av1C.
 _SRGB = (1, 13)
 _MOST_PIXELS = 16384**2
+_TEMPORAL_DELIMITER, _SEQUENCE_HEADER = b"\x12\0", 0x0A
 
 
 class AvifFile(PillowFile):
@@ -37,7 +40,8 @@ class AvifFile(PillowFile):
     displayed = True
 
     def __init__(self, path: Path) -> None:
-        self._heif = Heif.of(path.read_bytes(), _MOST_PIXELS)
+        self._heif = Heif.of(content := path.read_bytes(), _MOST_PIXELS)
+        self._coded_pixels = _coded_pixels(start_of_picture(content, 32))
         self.lossy, self._coding = self._heif.lossy, (self._heif.first(b"av1C") or bytes(3))[2]
         self.half_colour = bool(self._coding & _HALF_COLOUR)
         super().__init__(path)
@@ -46,6 +50,8 @@ class AvifFile(PillowFile):
         bits = 8 if not self._coding & _DEEP else 12 if self._coding & _TWELVE_BITS else 10
         if image.n_frames > 1 and bits > 8:
             raise UnsupportedError("animated AVIF of more than 8 bits is not supported; extract its frames")
+        if image.height * image.width > self._coded_pixels:  # libavif would stretch them to fit.
+            raise ValueError(f"its header says {image.width} x {image.height} pixels, but it holds fewer")
         self._turn = exif_orientation(super().metadata().exif)
         self._crop = _aperture(self._heif.first(b"clap"), image.height, image.width)
         height, width = (span.stop - span.start for span in self._crop)
@@ -78,6 +84,26 @@ class AvifFile(PillowFile):
     def unportable(self) -> list[str]:
         others = any(kind == b"auxC" and b"alpha" not in body for kind, body in self._heif.properties)
         return ["the gain map"] * self._heif.has_gain_map + ["the depth map"] * others
+
+
+def _coded_pixels(item: bytes) -> float:
+    """The most that a frame has, by AV1's sequence header. No limit for a grid of tiles, which has none."""
+    unit = item.removeprefix(_TEMPORAL_DELIMITER)
+    if len(unit) < 2 or unit[0] != _SEQUENCE_HEADER or unit[1] > 127:
+        return math.inf
+    bits = io.StringIO("".join(f"{byte:08b}" for byte in unit[2:]))
+
+    def take(count: int) -> int:
+        return int(bits.read(count), 2)
+
+    if take(5) & 1:  # A still picture's short form has only a level.
+        take(5)
+    elif take(7):  # Timing, delays or layers, which are rare.
+        return math.inf
+    elif take(17) & 31 > 7:  # High levels have a tier.
+        take(1)
+    across, down = take(4) + 1, take(4) + 1
+    return (take(across) + 1) * (take(down) + 1)
 
 
 def _aperture(clap: bytes | None, height: int, width: int) -> tuple[slice, slice]:

@@ -1,5 +1,6 @@
 """The boxes of which JPEG 2000, JPEG XL, AVIF and HEIC files are made."""
 
+import io
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -36,6 +37,28 @@ def box(kind: bytes, *parts: bytes) -> bytes:
 def exif_in_box(body: bytes) -> bytes:
     """It starts with the distance to the TIFF structure."""
     return body[4 + int.from_bytes(body[:4]) :]
+
+
+def start_of_picture(content: bytes, length: int) -> bytes:
+    """The first bytes of a HEIF's main item. Empty if it has none, or keeps it in its header."""
+    meta = dict(boxes_in(dict(boxes_in(content)).get(b"meta", b"")[4:]))
+    places = io.BytesIO(meta.get(b"iloc", b""))
+
+    def take(size: int) -> int:
+        return int.from_bytes(places.read(size))
+
+    version, sizes = take(4) >> 24, take(2)
+    offset_size, length_size, base_size, index_size = (sizes >> shift & 15 for shift in (12, 8, 4, 0))
+    index_size, number_size = index_size * (version > 0), 4 if version > 1 else 2
+    take(number_size)
+    while number := places.read(number_size):
+        elsewhere, base, extents = take(4 if version else 2), take(base_size), take(2)
+        if int.from_bytes(number) == int.from_bytes(meta.get(b"pitm", b"")[4:]):
+            take(index_size)
+            start, stored = base + take(offset_size), take(length_size)
+            return b"" if elsewhere else content[start : start + min(stored or length, length)]
+        places.read(extents * (index_size + offset_size + length_size))
+    return b""
 
 
 @dataclass(frozen=True)

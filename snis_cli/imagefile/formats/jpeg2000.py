@@ -25,6 +25,8 @@ _SRGB, _GREY, _YCC = 16, 17, 18
 _METADATA_BOXES = (b"uuid", b"xml ", b"asoc", b"uinf", b"jp2i")
 _INCH = 0.0254
 _TILE_BYTES = 14  # The least that a tile takes.
+# No length is wrong for a codestream, but only a blank or damaged tile is this large and this short.
+_LARGE_TILE, _MOST_PIXELS_A_BYTE = 2**27, 1000
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,8 @@ class Header:
         length, right, bottom, left, top, *tile, count = struct.unpack_from(">4xH2x6I8xH", code)
         check_size(bottom - top, right - left)
         check_length(_TILE_BYTES * ((right - left) // tile[0]) * ((bottom - top) // tile[1]), len(code))
+        if (area := min(tile[0], right - left) * min(tile[1], bottom - top)) > _LARGE_TILE:
+            check_length(area / _MOST_PIXELS_A_BYTE, len(code))
         if _END not in code[-16:]:
             raise EOFError("the end marker is missing")
         found, depths = dict(reversed(boxes)), code[42 : 42 + 3 * count : 3]
