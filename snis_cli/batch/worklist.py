@@ -76,7 +76,9 @@ def list_work(request: Request) -> Worklist:
         if place.suffix is None:
             return place.path / source.name
         # Results must have predictable names, but the extras of a.png and a.tif need only differ.
-        ambiguous = place is not request.output and stems[stem(source.name)] > 1
+        # A number after the last dot, as in a DICOM that is named by its UID, is no extension.
+        may_differ = place is not request.output or source.name.suffix[1:].isdigit()
+        ambiguous = may_differ and stems[stem(source.name)] > 1
         return place.path / f"{source.name if ambiguous else stem(source.name)}{place.suffix}"
 
     tasks = []

@@ -31,6 +31,12 @@ def test_one_input_goes_to_a_file_or_into_a_folder(output, expected):
     assert mapping("in/a.png", output) == {"in/a.png": expected}
 
 
+def test_files_named_by_uids_keep_their_last_number_in_another_format():
+    touch("1.2.840.7", "1.2.840.8")
+    expected = {"1.2.840.7": "out/1.2.840.7.tif", "1.2.840.8": "out/1.2.840.8.tif"}
+    assert mapping("1.2.840.7 1.2.840.8", "out", ".tif") == expected
+
+
 def test_folders_are_mirrored_and_a_file_named_twice_is_done_once():
     touch("in/a.png", "in/deep/a.png", "in/.cache/b.png", "other/c.tif")
     expected = {"in/a.png": "out/a.png", "in/deep/a.png": "out/deep/a.png", "other/c.tif": "out/c.tif"}
