@@ -109,6 +109,17 @@ def test_a_plate_solution_gives_the_same_sky(tmp_path):
     assert_allclose(after.all_pix2world(3 * points + 1, 0), places, rtol=0, atol=0.02 * 1.7 / 3600 / 3)
 
 
+@pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
+@pytest.mark.parametrize("matrix", ["CD", "PC"])
+def test_a_matrix_under_its_old_names_gives_the_same_sky(tmp_path, matrix):
+    cards = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 10, "CRVAL2": 40, "CRPIX1": 9, "CRPIX2": 5}
+    cards |= {f"{matrix}001001": -1e-3, f"{matrix}001002": 2e-4, f"{matrix}002002": 1e-3}
+    fits.writeto(path := tmp_path / "a.fits", RAW, fits.Header(cards))
+    before, after = (WCS(fits.getheader(each)) for each in (path, restored(path, up=3)[0]))
+    points = np.array([[0.0, 0], [95, 10], [40, 63]])
+    assert_allclose(after.all_pix2world(3 * points + 1, 0), before.all_pix2world(points, 0), atol=1e-6)
+
+
 def test_fits_cards_in_the_old_units_or_pixels_are_named(tmp_path):
     cards = {"BUNIT": "ADU", "SATURATE": 4095, "DATASEC": "[1:90,1:64]", "OBJECT": "M1"}
     fits.writeto(path := tmp_path / "a.fits", RAW, fits.Header(cards))

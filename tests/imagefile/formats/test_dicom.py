@@ -45,6 +45,14 @@ def test_stored_units_and_rescale_are_kept(tmp_path, syntax, stored):
     )
 
 
+def test_the_frames_of_an_enhanced_image_are_marked_derived_too(tmp_path):
+    group, kind = pydicom.Dataset(), pydicom.Dataset()
+    kind.FrameType, group.CTImageFrameTypeSequence = ["ORIGINAL", "PRIMARY", "AXIAL", "NONE"], [kind]
+    path = write_dicom(tmp_path / "a.dcm", SLICES, SharedFunctionalGroupsSequence=[group])
+    (group,) = pydicom.dcmread(restored(path)[0]).SharedFunctionalGroupsSequence
+    assert list(group.CTImageFrameTypeSequence[0].FrameType) == ["DERIVED", "PRIMARY", "AXIAL", "NONE"]
+
+
 def test_new_uids_agree_across_a_series_and_across_runs(tmp_path):
     paths = [write_dicom(tmp_path / f"{n}.dcm", SLICES[0], SOPInstanceUID=f"1.2.{n}") for n in (1, 2)]
     paths.append(write_dicom(tmp_path / "other.dcm", SLICES[0], SeriesInstanceUID="1.9"))

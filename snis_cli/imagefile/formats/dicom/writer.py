@@ -99,6 +99,9 @@ def _derived(original: DicomFile, output: Output) -> Any:
         "DERIVED",
         *(["SECONDARY"] if isinstance(kinds, str) or len(kinds) < 2 else kinds[1:]),
     ]
+    for element in header.iterall():  # An enhanced image says it again for its frames.
+        if element.keyword == "FrameType" and element.VM > 1:
+            element.value = ["DERIVED", *element.value[1:]]
     header.DerivationDescription = " ".join(filter(None, [_DERIVATION, header.get("DerivationDescription")]))[
         :1024
     ]

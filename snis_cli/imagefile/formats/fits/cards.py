@@ -92,7 +92,7 @@ def resize(header: Any, zoom: Zoom) -> None:
             for axis in (1, 2):
                 centre, step = f"CRPIX{axis}{version}", f"CDELT{axis}{version}"
                 header[centre] = zoom.position(_number(header, centre, 0), first=1)
-                if not any(re.fullmatch(rf"CD\d_\d{version}", key) for key in header):
+                if not any(re.fullmatch(rf"CD\d_\d{version}|CD00\d00\d", key) for key in header):
                     header.setdefault(step, 1.0)
     for key in set(header):
         if power := _power(key):
@@ -103,6 +103,7 @@ def resize(header: Any, zoom: Zoom) -> None:
 
 def _power(key: str) -> int:
     """The power of the zoom by which a card's value grows."""
+    key = re.sub(r"^(CD|PC)00(\d)00(\d)$", r"\1\2_\3", key)  # The matrices as they were first named.
     if key in _PIXEL_SIZES + _PLATE_PIXEL_SIZES or re.fullmatch(r"CDELT[12][A-Z]?|CD\d_[12][A-Z]?", key):
         return -1
     if match := re.fullmatch(r"PC(\d)_(\d)[A-Z]?", key):  # CDELT has scaled its first two rows.
