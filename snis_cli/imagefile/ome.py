@@ -20,7 +20,7 @@ def is_ome(description: bytes) -> bool:
 
 
 def updated(xml: bytes, dtype: DType | None, zoom: Zoom) -> bytes:
-    """OME-XML for resized pixels, and with a new sample type if one is given."""
+    """OME-XML for resized pixels, and for samples that fill `dtype` if one is given."""
     if dtype is not None:
         if dtype.name not in TYPES:
             raise SnisError(f"OME cannot hold {dtype.name} samples; use --dtype float32")

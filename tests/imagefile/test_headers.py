@@ -145,6 +145,12 @@ def test_imagej_loses_its_ranges_and_calibration_with_its_units(tmp_path):
     assert "Ranges" in warnings and "calibration" in warnings
 
 
+def test_ome_loses_its_significant_bits_with_its_units(tmp_path):
+    tifffile.imwrite(path := tmp_path / "a.ome.tif", RAW, metadata={"SignificantBits": 12})
+    assert 'SignificantBits="12"' in tifffile.tiffcomment(restored(path)[0])
+    assert "SignificantBits" not in tifffile.tiffcomment(restored(path, white=65535)[0])
+
+
 def test_gdal_loses_its_statistics_and_with_its_units_its_scale(tmp_path):
     items = "".join(
         f'<Item name="{name}" sample="0">2</Item>' for name in ("SCALE", "STATISTICS_MEAN", "SITE")

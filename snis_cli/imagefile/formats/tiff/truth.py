@@ -110,7 +110,7 @@ def _description(
     if output.zoom:
         text = geometry.resized_description(text, page, output.zoom)
     if ome.is_ome(text):
-        retyped = Change.TYPE in changes and not written.bilevel
+        retyped = changes & (Change.TYPE | Change.UNITS) and not written.bilevel
         text = ome.updated(text, written.sample.dtype if retyped else None, output.zoom)
         if output.zoom and re.search(rb"<(\w+:)?ROI\b", text):
             output.warnings.append("its OME regions of interest stay in the old pixels")
