@@ -83,7 +83,12 @@ class AvifFile(PillowFile):
 
     def unportable(self) -> list[str]:
         others = any(kind == b"auxC" and b"alpha" not in body for kind, body in self._heif.properties)
-        return ["the gain map"] * self._heif.has_gain_map + ["the depth map"] * others
+        found = {
+            "the gain map": self._heif.has_gain_map,
+            "the depth map": others,
+            "the motion photo's video": self._heif.has_video,
+        }
+        return [name for name, present in found.items() if present]
 
 
 def _coded_pixels(item: bytes) -> float:
@@ -138,7 +143,7 @@ def write(output: Output, file: BinaryIO) -> None:
     plain = imagecodecs.avif_encode(
         channels, quality, speed=_SPEED, bitspersample=bits, numthreads=1, **options
     )
-    file.write(_with_metadata(bytes(plain), output.metadata))
+    file.write(_with_metadata(bytes(plain), output.metadata.for_upright(layout)))
 
 
 def _write_animation(output: Output, file: BinaryIO) -> None:

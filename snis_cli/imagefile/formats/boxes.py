@@ -67,6 +67,7 @@ class Heif:
 
     kinds: set[bytes]  # Of the file's outer boxes.
     has_gain_map: bool
+    has_video: bool
     properties: list[Box]
 
     @classmethod
@@ -80,7 +81,8 @@ class Heif:
                 raise UnsupportedError(
                     f"{width} x {height} pixels is over the limit of {most_pixels:,}; split it into tiles"
                 )
-        return cls(set(top), b"tmap" in meta.get(b"iinf", b""), properties)
+        has_video = b"mpvd" in top or b"ftyp" in top.get(b"sefd", b"")  # Google's box, and Samsung's.
+        return cls(set(top), b"tmap" in meta.get(b"iinf", b""), has_video, properties)
 
     def first(self, kind: bytes, start: bytes = b"") -> bytes | None:
         return next((body for each, body in self.properties if each == kind and body.startswith(start)), None)

@@ -42,7 +42,7 @@ class HeicFile(DecodedFile):
             "the further pictures": len(opened) > 1 or b"moov" in heif.kinds,
             "the depth map": self.info.get("depth_images"),
             "the gain map or other auxiliary images": self.info.get("aux") or heif.has_gain_map,
-            "the motion photo's video": b"mpvd" in heif.kinds,
+            "the motion photo's video": heif.has_video,
         }
         self.premultiplied = opened.premultiplied_alpha
         self.lossy = heif.lossy

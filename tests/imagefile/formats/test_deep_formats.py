@@ -118,6 +118,27 @@ def test_further_pictures_of_a_heic_are_named(tmp_path):
     )
 
 
+@pytest.mark.parametrize(("kind", "name"), [(b"auxid:2", "depth map"), (b"auxid:9", "gain map")])
+def test_the_maps_of_a_heic_are_named(tmp_path, kind, name):
+    """pillow-heif writes no auxiliary image but alpha, so that is given another meaning."""
+    path = write_heic(tmp_path / "a.heic", noise(20, 20, 4))
+    path.write_bytes(path.read_bytes().replace(b"auxid:1", kind))
+    assert name in restored(path)[1]
+
+
+@pytest.mark.parametrize("kind", [b"mpvd", b"sefd"])
+@pytest.mark.parametrize("suffix", [".heic", ".avif"])
+def test_a_motion_photos_video_is_named_and_no_longer_announced(tmp_path, suffix, kind):
+    path, xmp = tmp_path / f"a{suffix}", b'<x Camera:MotionPhoto="1"/>'
+    if suffix == ".heic":
+        write_heic(path, gradient(), xmp=xmp)
+    else:
+        Image.fromarray(gradient()).save(path, xmp=xmp)
+    path.write_bytes(path.read_bytes() + b"\0\0\0\x14%b\0\0\0\x0cftypmp42" % kind)
+    result, warnings = restored(path)
+    assert "video" in warnings and b'MotionPhoto="0"' in result.read_bytes()
+
+
 def test_animated_avif(tmp_path):
     first, second = (Image.fromarray(gradient() // each) for each in (1, 2))
     first.save(
