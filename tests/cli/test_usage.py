@@ -116,6 +116,14 @@ def test_the_flags_named_for_ten_bits_in_a_jpeg_keep_the_brightness():
     assert abs(read("out.jpg").mean() - noisy().mean()) < 5
 
 
+@pytest.mark.parametrize("divisor", [1, 4])
+def test_rescaling_a_photograph_of_ten_bits_keeps_its_brightness(divisor):
+    deep = noisy().astype("u2") * 4 // divisor
+    Path("in.avif").write_bytes(imagecodecs.avif_encode(deep, 100, bitspersample=10))
+    snis(f"restore in.avif -o out.png --dtype uint8 --rescale --sigma {80 / divisor} --effort fast")
+    assert read("out.png").mean() == pytest.approx(deep.mean() * 255 / 1023, rel=0.05)
+
+
 def test_a_mask_that_marks_nothing_is_named():
     write("in.png", noisy())
     write("mask.png", noisy() * 0)

@@ -108,7 +108,15 @@ class Work:
         return list(self.inputs.runs.setdefault(chunk.run, self._run(chunk.run)).slabs(chunk.planes))
 
     def _run(self, numbers: range) -> Run:
-        return Run(numbers, self._select, self._prepare, self.noise, self.settings.planes == "together")
+        return Run(numbers, self._select, self._prepare, self._stated, self.settings.planes == "together")
+
+    @property
+    def _stated(self) -> Noise:
+        """A photograph of 10 or 12 bits says what its white is, which --rescale would otherwise guess."""
+        image = self.inputs.image
+        deep = image.displayed and image.white and image.white != np.iinfo(image.dtype).max
+        rescaled = self.storing.white and self.noise.peak is None
+        return replace(self.noise, peak=image.white) if deep and rescaled else self.noise
 
     def _select(self, number: int) -> tuple[LazyPlane, LazyPlane | None]:
         (pixels,), (mask,) = self.inputs.select([number])
