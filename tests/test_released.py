@@ -85,6 +85,10 @@ def test_released_arguments_keep_their_names_and_places(name):
     assert all(each.default is not each.empty for each in found if each.name not in positional + keywords)
 
 
+def test_a_noise_keeps_its_lags():
+    assert Noise(sigma=1, correlation_x=(0.5, 0.1)).lags == ((0.5, 0.1), ())
+
+
 def keys_of(value, path=""):
     if isinstance(value, dict):
         return {

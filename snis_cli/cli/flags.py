@@ -89,7 +89,8 @@ class Command(click.Command):
         return super().parse_args(ctx, args)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        rows = {each.opts[-1]: row for each in self.get_params(ctx) if (row := each.get_help_record(ctx))}
+        options = (each for each in self.get_params(ctx) if isinstance(each, click.Option))
+        rows = {each.opts[-1]: row for each in options if (row := each.get_help_record(ctx))}
         listed = {title: [rows.pop(flag) for flag in flags.split()] for title, flags in self.sections.items()}
         for title, section in (listed | {"Other options" if listed else "Options": [*rows.values()]}).items():
             with formatter.section(title):

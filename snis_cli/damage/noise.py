@@ -153,6 +153,11 @@ class Noise(Likelihood):
         return self.level_of_black, 1.0 if self.peak is None else self.peak
 
     @property
+    def lags(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """The correlations along a row and along a column; empty where there are none."""
+        return self.correlation_x or (), self.correlation_y or ()
+
+    @property
     def is_independent(self) -> bool:
         """Whether each pixel has a noise of its own."""
         return all(spectrum.is_white for _, spectrum in self.spectra(len(self.spectrum or "1")))
@@ -160,9 +165,8 @@ class Noise(Likelihood):
     def spectra(self, channels: int) -> list[tuple[float, Spectrum]]:
         """For each opponent channel: its noise over that of a channel, and the spectrum."""
         shares = opponent_shares(channels, self.correlation_colour or 0)
-        lags = self.correlation_x or (), self.correlation_y or ()
         return [
-            (factor * math.sqrt(share), Spectrum(*lags, shape_of(shape)))
+            (factor * math.sqrt(share), Spectrum(*self.lags, shape_of(shape)))
             for share, (factor, *shape) in zip(
                 shares, _for_each(self.spectrum or ((1.0,),), channels), strict=True
             )

@@ -57,7 +57,7 @@ Examples:
     "--strength", type=float, default=1.0, metavar="S", help="Below 1 keeps more grain; above 1 smooths more."
 )
 @click.option(
-    "--colour-strength", type=float, metavar="S", help="The same for colour alone.  [default: --strength]"
+    "--colour-strength", type=float, metavar="S", help="--strength for colour alone.  [default: the same]"
 )
 @click.option("--blur", type=flags.width, metavar="S|auto", help="Undo a Gaussian blur of S output pixels.")
 @click.option("--psf", type=flags.PATH, help="Undo this blur: an image, or a folder matched by stem.")

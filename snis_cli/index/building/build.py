@@ -150,8 +150,8 @@ def cluster(
     fewest = min(len(selection.corners) for selection in selections)
     if (settings.clusters or 0) > (most := max(fewest // CLUSTER_PATCHES, FEW_CLUSTERS)):
         raise SettingsError(
-            f"--clusters {settings.clusters} is too many for {fewest:,} distinct patches, since each needs "
-            f"{CLUSTER_PATCHES}; give at most {most}, or more examples"
+            f"--clusters {settings.clusters} is too many for {fewest:,} distinct patches; "
+            f"give at most {most}, or more examples"
         )
     total, done = sum(len(selection.corners) for selection in selections), 0
 
