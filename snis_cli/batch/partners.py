@@ -14,6 +14,11 @@ def stem(name: Path) -> Path:
     return name.parent / name.stem
 
 
+def ends_in_number(name: Path) -> bool:
+    """As a DICOM does that is named by its UID. That may be no extension."""
+    return name.suffix[1:].isdigit()
+
+
 class Partners:
     """The images under `path`, as partners of `sources`. `role` is their flag, and their default `noun`."""
 
@@ -29,6 +34,8 @@ class Partners:
         self.paths = [partner.path for partner in found]
         for partner in found:
             self._by_stem[stem(partner.name)].append(partner.path)
+            if ends_in_number(partner.name):
+                self._by_stem[partner.name].append(partner.path)
 
     def of(self, source: Source) -> Path:
         if not self._is_folder:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Literal
 
 from snis_cli.atomic import is_store
-from snis_cli.batch.partners import Partners, stem
+from snis_cli.batch.partners import Partners, ends_in_number, stem
 from snis_cli.batch.sources import Source, Unread, find_images, is_searched
 from snis_cli.batch.task import Task
 from snis_cli.errors import SettingsError, SnisError
@@ -76,8 +76,7 @@ def list_work(request: Request) -> Worklist:
         if place.suffix is None:
             return place.path / source.name
         # Results must have predictable names, but the extras of a.png and a.tif need only differ.
-        # A number after the last dot, as in a DICOM that is named by its UID, is no extension.
-        may_differ = place is not request.output or source.name.suffix[1:].isdigit()
+        may_differ = place is not request.output or ends_in_number(source.name)
         ambiguous = may_differ and stems[stem(source.name)] > 1
         return place.path / f"{source.name if ambiguous else stem(source.name)}{place.suffix}"
 

@@ -37,6 +37,16 @@ def test_files_named_by_uids_keep_their_last_number_in_another_format():
     assert mapping("1.2.840.7 1.2.840.8", "out", ".tif") == expected
 
 
+def test_results_named_by_uids_find_their_partners():
+    touch("in/1.2.7.tif", "in/1.2.8.tif", "masks/1.2.7", "masks/1.2.8")
+    for name in ("masks/1.2.7", "masks/1.2.8"):
+        Path(name).write_bytes(bytes(128) + b"DICM")
+    assert [str(task.mask) for task in tasks("in", "out", mask=Path("masks"))] == [
+        "masks/1.2.7",
+        "masks/1.2.8",
+    ]
+
+
 def test_folders_are_mirrored_and_a_file_named_twice_is_done_once():
     touch("in/a.png", "in/deep/a.png", "in/.cache/b.png", "other/c.tif")
     expected = {"in/a.png": "out/a.png", "in/deep/a.png": "out/deep/a.png", "other/c.tif": "out/c.tif"}
