@@ -84,8 +84,8 @@ def _guided_plan(request: Request, index: Index) -> Plan:
     index = fit.examples.of(index)
     patch_sets = sample.patch_sets_within(index)
     # Where pixels are missing all over, inpainting weighs redundant examples everywhere, and leaves no noise.
-    sparse = request.whole and np.mean(known_share(sample) < 1 - FEW_MISSING) > 1 - FEW_MISSING / 4
-    inpaints_all = bool(sparse and patch_sets[0].redundant)
+    may_inpaint_all = request.missing and request.whole and patch_sets[0].redundant
+    inpaints_all = may_inpaint_all and np.mean(known_share(sample) < 1 - FEW_MISSING) > 1 - FEW_MISSING / 4
     passes = (
         _inpainting(request, index, error, "all" if inpaints_all else "missing") if request.missing else []
     )

@@ -133,8 +133,14 @@ class _Contest:
         patches = patches[variances > max(INFORMATIVE * plane.sigma**2, np.median(variances))]
         whitening = plane.spectrum.whitening(side)
         self._degraded = patches @ whitening.forward if whitening else patches
-        # A patch that no template resembles would favour whichever are the most blurred. This speaks for it.
-        self._unmatched = smooth_prior(side, plane.spectrum).log_evidence(self._degraded, plane.sigma**2)
+        self._smooth: dict[tuple[int, int], Floats] = {}
+
+    def _unmatched(self, start: int, stop: int) -> Floats:
+        """A patch that no template resembles would favour the most blurred ones. This speaks for it."""
+        if (start, stop) not in self._smooth:
+            prior, noise = smooth_prior(self.shape.side, self.plane.spectrum), self.plane.sigma**2
+            self._smooth[start, stop] = prior.log_evidence(self._degraded[start:stop], noise)
+        return self._smooth[start, stop]
 
     def evidence(self, geometry: Geometry, count: int = STEPS[1]) -> Floats:
         """Nats for each patch, if it is its nearest template plus the noise, or more if need be."""
@@ -149,7 +155,7 @@ class _Contest:
             errors = seen.distances(degraded) / pixels
             variances = np.maximum(errors, plane.sigma**2)
             matched = -pixels * (np.log(variances) + errors / variances) / 2 - np.log(seen.contenders.count)
-            either = np.logaddexp(matched, self._unmatched[len(known) : count])
+            either = np.logaddexp(matched, self._unmatched(len(known), count))
             known = self._known[geometry] = np.append(known, either)
         return known[:count]
 
