@@ -19,6 +19,9 @@ from skimage.filters import threshold_otsu, threshold_sauvola
 
 from benchmarks.commands import print_table
 from snis_cli import IndexSettings, RestoreSettings, build_index, restore
+from snis_cli.imagefile.bilevel import thresholded
+from snis_cli.imagefile.planes import Frame
+from snis_cli.imagefile.windows import LazyFrame
 
 FONTS = ("C059-Roman.otf", "CharisSIL-Regular.ttf", "Go-Regular.ttf")
 # Pixels to the em, as of 10 points at 150 dpi; and the pixels of a page.
@@ -128,6 +131,11 @@ def flattened(image):
     return result.mean(axis=2) if result.ndim == 3 else result
 
 
+def ink_of(grey):
+    """As `--bilevel` finds it."""
+    return thresholded(LazyFrame.of(Frame(grey)), 255).whole().pixels == 0
+
+
 def worn_table(folder):
     """Real scans have no truth, so it counts the characters that are read with a confidence of 80."""
     rows = [["Scan", "As recorded", "Sauvola", "Divided", "`--flatten`", "Its paper's deviation"]]
@@ -162,7 +170,7 @@ def bilevel_table():
                 )
                 scan = ndimage.gaussian_filter(210 * light * shadow, 0.7) + rng.normal(0, grain, front.shape)
                 even, truth = divided(as_bytes(scan) * 1.0), front < 0.5
-                found = even < threshold_otsu(even), flattened(as_bytes(scan)) < 127.5
+                found = even < threshold_otsu(even), ink_of(flattened(as_bytes(scan)))
                 scores.append([200 * (ink & truth).sum() / (ink.sum() + truth.sum()) for ink in found])
             rows.append(
                 [str(size), str(through), str(grain), *(f"{each:.1f}" for each in np.mean(scores, axis=0))]
