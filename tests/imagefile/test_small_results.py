@@ -54,10 +54,33 @@ def test_blank_paper_stays_white_and_a_wide_bar_black():
     assert (paper_in(scanned(marks)) == marks).mean() < 0.002
 
 
+def test_grey_lines_among_black_ones_stay_and_what_shows_through_does_not():
+    marks, darkness, pale = ink(), np.ones((203, 1)), np.s_[60:117]
+    darkness[pale] = 0.4
+    found = ~paper_in(scanned(marks * darkness, grain=1))
+    assert (found != marks)[pale].sum() < 0.2 * marks[pale].sum()
+    through = 0.6 * ndimage.gaussian_filter(marks * (darkness < 1) * 1.0, 1.5)
+    assert paper_in(scanned(marks * (darkness == 1) + through, grain=1))[pale].all()
+
+
+def test_a_headline_does_not_thin_the_text_below():
+    marks = ink(12)
+    marks[:80] = ink(70)[:80]
+    found = ~paper_in(scanned(marks | np.roll(marks, 4, 1) * (np.arange(203) < 80)[:, None], grain=1))
+    assert found[90:][marks[90:]].mean() > 0.9
+
+
+def test_a_negative_keeps_its_dark_ground_and_a_page_its_dark_border():
+    marks = np.pad(ink(), 60)
+    assert (paper_in(280 - scanned(marks) * np.linspace(1, 0.8, 421)) != marks).sum() < 0.15 * marks.sum()
+    marks = np.pad(ink(), 100, constant_values=True)
+    assert (paper_in(scanned(marks)) == marks).mean() < 0.01
+
+
 @settings(max_examples=10, derandomize=True, deadline=None, database=None)
-@given(st.integers(0, 200), st.integers(0, 300), st.integers(1, 9000))
-def test_no_pixel_depends_on_the_window(top, left, band):
-    page = scanned(ink(), grain=30) * np.linspace(1, 0.5, 301)
+@given(st.integers(0, 200), st.integers(0, 300), st.integers(1, 9000), st.sampled_from([1, 30]))
+def test_no_pixel_depends_on_the_window(top, left, band, grain):
+    page = scanned(ink() * np.linspace(1, 0.3, 203)[:, None], grain) * np.linspace(1, 0.5, 301)
     whole = paper_in(page)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(windows, "_BAND_PIXELS", band)
