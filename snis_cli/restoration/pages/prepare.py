@@ -38,7 +38,7 @@ INVENTED = (
     "the print is so damaged that letters may have been invented; check names and numbers against the input"
 )
 FADED = "its marks are pale, and were darkened as faded print; if they only show through, drop --flatten"
-ERASED = "--flatten removed many pale marks; if they were pencil or faded ink, drop it"
+ERASED = "flattening removed many pale marks; if they were pencil or faded ink, drop --flatten"
 # Marks that held this share of the remaining ink's squared contrast.
 MUCH = 0.03
 NO_PAPER = "no paper was found, so --flatten did nothing; it is for dark print on a light page"
