@@ -28,10 +28,19 @@ def test_pale_lines_below_black_ones_stay():
     assert np.mean(result.image[60:][INK[60:] > 0.9] < 235) > 0.97
 
 
+def test_the_hairlines_of_black_letters_stay():
+    stems, hairlines = np.zeros((2, 128, 128))
+    for top, left in 12 + 18 * np.array(list(np.ndindex(6, 6))):
+        stems[top : top + 12, left : left + 2] = hairlines[top + 5, left + 2 : left + 11] = 1
+    result = flattened(225 * (1 - ndimage.gaussian_filter(0.85 * stems + 0.3 * hairlines, 0.6)))
+    assert np.mean(result.image[hairlines > 0] < 240) > 0.95
+
+
 def test_soft_pale_lines_that_go_below_black_ones_draw_a_warning():
     top = np.arange(128)[:, None] < 40
     result = flattened(235 - np.where(top, 215 * INK, 72 * ndimage.gaussian_filter(INK, 1)))
-    assert any("removed many pale marks" in warning for warning in result.warnings)
+    (warning,) = (each for each in result.warnings if "removed many pale marks" in each)
+    assert not warning.startswith("--"), "a batch would say it once, as it does of a flag"
     assert not flattened(235 - 215 * INK).warnings
 
 

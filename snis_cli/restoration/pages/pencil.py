@@ -39,6 +39,9 @@ BROAD = 16
 WORD, WRITING_SHARPNESS, WRITING_SHARE = 50, 0.85, 0.5
 # Graphite is grey. Fibres, foxing and the edges of leaves absorb more blue than red, by this share or more.
 BROWNEST = 0.35
+# A hairline or a weakly struck part of a letter lies within so many pixels of the print's halo, and is this
+# sharp. It stands above the coarse scale by a share of the ink, and by so many times the paper's curvature.
+BESIDE, HAIRLINE_SHARPNESS, CREST = 3, 0.8, (0.015, 17)
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ class Sharpness:
 
 
 def pencil(absorbed: Floats, restored: Floats, type_area: Floats, of_print: Sharpness) -> Floats:
-    """The share of each pixel that is pencil.
+    """The share of each pixel that is pencil, or a pale part of a letter.
 
     The page `absorbed` this, with its channels first, and its `restored` print absorbs that.
     """
@@ -80,20 +83,22 @@ def pencil(absorbed: Floats, restored: Floats, type_area: Floats, of_print: Shar
     lesser = np.minimum(np.abs(across[::2, ::2]), along[::2, ::2])
     grain = enlarged(_around(halved(lesser * bare)) / (_around(halved(bare)) + 1e-6), CELL)
     grain = grain[: len(grey), : grey.shape[1]]
-    ridges = ~printed & (across - along / 2 > RIDGE * grain) & (fine > FAINTEST)
-    ridges[:RIM] = ridges[-RIM:] = ridges[:, :RIM] = ridges[:, -RIM:] = False
-    strokes = _Strokes(ridges)
-    at = strokes.places
+    crests = (across - along / 2 > RIDGE * grain) & (fine > FAINTEST)
+    crests[:RIM] = crests[-RIM:] = crests[:, :RIM] = crests[:, -RIM:] = False
+    curvatures = [_curvatures(plane)[0] for plane in (fine, coarse)]
 
-    def curvature(plane: Floats) -> Floats:
-        """A letter says little, so its neighbours count as much."""
-        weighted = across[at] * _curvatures(plane)[0][at]
-        return strokes.mean(weighted + strokes.nearby(weighted))
+    def judged(strokes: _Strokes) -> tuple[Floats, Bools]:
+        """Their sharpness, and which are brown. A letter says little, so its neighbours count as much."""
+        at = strokes.places
+        weighted = (across[at] * each[at] for each in curvatures)
+        sharp, soft = (strokes.mean(each + strokes.nearby(each)) for each in weighted)
+        brown = strokes.mean(absorbed[-1][at] - absorbed[0][at] - BROWNEST * grey[at]) > 0
+        return sharp / np.maximum(of_print.ratio * soft, 1e-12), brown
 
-    sharpness = curvature(fine) / np.maximum(of_print.ratio * curvature(coarse), 1e-12)
+    strokes = _Strokes(ridges := crests & ~printed)
+    at, (sharpness, brown) = strokes.places, judged(strokes)
     inside = strokes.mean(type_area[at]) > 0.5
     crowded = strokes.mean(_around(printed[::CELL, ::CELL] * 1.0)[strokes.cells]) > AMONG_PRINT
-    brown = strokes.mean(absorbed[-1][at] - absorbed[0][at] - BROWNEST * grey[at]) > 0
     lengths = strokes.lengths / np.take(LENGTHS, np.where(crowded, 2, inside))
     least = np.where(inside, np.interp(lengths, *IN_TYPE_AREA), IN_MARGIN)
     surplus, kept = np.where(brown, -1, sharpness - least), np.zeros_like(ridges)
@@ -109,6 +114,11 @@ def pencil(absorbed: Floats, restored: Floats, type_area: Floats, of_print: Shar
         written = np.zeros_like(ridges)
         written[at] = words
         kept |= _grown(written, COMPANY) & ~dark & (fine > FAINTEST)
+    # What the print lost of its own letters is too short, and too close to it, for any of the above.
+    missed = (restored < grey / 2) & ~_grown(restored > PRINT, 1)
+    parts = _Strokes(crests & missed & (fine - coarse > CREST[0] + CREST[1] * grain))
+    at, (sharpness, brown) = parts.places, judged(parts)
+    kept[at] |= (sharpness > HAIRLINE_SHARPNESS) & ~brown & (parts.mean(_grown(printed, BESIDE)[at]) > 0)
     return enlarged(blurred(_grown(kept, 2).astype(np.float32)), of_print.binning)[:height, :width]
 
 
