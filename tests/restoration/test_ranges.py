@@ -216,6 +216,31 @@ def test_stars_keep_their_flux_and_get_no_moats():
     assert rms(result.image.clip(0, 65535), clean.clip(0, 65535)) < 0.25 * rms(image, clean.clip(0, 65535))
 
 
+def star_field(brightest, width, blur, top=65535):
+    """Nine stars on a sky of 400 photons, whose sigma is 20; and their picture, of that brightest peak."""
+    points = np.zeros((96, 96))
+    points[16::32, 16::32] = np.geomspace(brightest / 5, brightest, 9).reshape(3, 3)
+    clean = 400 + ndimage.gaussian_filter(points, width) * 2 * np.pi * (width**2 + blur**2)
+    image = np.random.default_rng(0).poisson(ndimage.gaussian_filter(clean, blur))
+    return clean.clip(0, top), image.clip(0, top).astype(np.uint16)
+
+
+@pytest.mark.parametrize(("brightest", "top"), [(2000, 65535), (12_000, 2047), (200_000, 16383)])
+def test_middling_and_deeply_saturated_stars_get_no_moats(brightest, top):
+    clean, image = star_field(brightest, 1.1, 1.8, top)
+    result = restored(image, blur=1.8).image
+    assert result.min() > 400 - 3 * 20
+    assert rms(result.clip(0, top), clean) < 0.4 * rms(image, clean)
+
+
+def test_faint_stars_do_not_become_spikes():
+    clean, image = star_field(240, 1, 2)
+    result = restored(image, blur=2)
+    assert result.plan["passes"][0]["kind"] == "richardson-lucy"
+    assert result.image.max() - 400 < 1.3 * (clean.max() - 400)
+    assert rms(result.image, clean) < 0.5 * rms(image, clean)
+
+
 def test_crowded_stars_keep_their_flux_and_get_no_moats():
     rng, points = np.random.default_rng(0), np.zeros((96, 96))
     points[tuple(rng.integers(0, 96, (2, 400)))] = np.geomspace(1e3, 2e4, 400)

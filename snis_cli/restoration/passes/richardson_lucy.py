@@ -9,6 +9,7 @@ is Richardson and Lucy's step under photon noise, with an L1 penalty that leaves
 What is left is deconvolved as any picture is.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +17,7 @@ import numpy as np
 from snis_cli.arrays import Bools, Floats
 from snis_cli.damage.defects import dilated
 from snis_cli.damage.operator import surround
+from snis_cli.patches import local_mean
 from snis_cli.restoration.assemble import Estimate
 from snis_cli.restoration.enlarge import enlarged
 from snis_cli.restoration.interpolate import blurred, smooth_fill
@@ -33,6 +35,9 @@ STRIDE, SKY_EVERY = 4.0, 6
 SUPPORT = 5
 # The threshold in sigmas; and the last steps, which go without it, to give back the flux that it took.
 THRESHOLD, UNBIASED = 3.0, 3
+# The steps make a spike of a source whose width the noise hides. It is widened by this variance over its
+# signal-to-noise ratio, and at most by the second; both in units of the kernel's.
+HIDDEN, WIDEST = 5.0, 0.5
 
 
 def richardson_lucy(step: RichardsonLucy, context: Context) -> Estimate:
@@ -100,9 +105,22 @@ def _sources(step: RichardsonLucy, observation: Observation, plane: int) -> tupl
     own = residual / (1 + shown**2 / (THRESHOLD**2 * variances(0 * shown)))
     spread = operator.adjoint((residual - own) / np.maximum(shown, least)) * operator.factor**2
     sources *= np.maximum(1 + spread, 0)
+    side = points.reach // 2 * 2 + 1
+    signal = on_scene(side * np.sqrt(np.maximum(local_mean(shown**2 / noise, side), 0)))
+    sources = _diffused(sources, operator.spread**2 * HIDDEN / np.maximum(signal, HIDDEN / WIDEST))
     mean = sources[
         operator.reach : len(sources) - operator.reach, operator.reach : sources.shape[1] - operator.reach
     ]
     # A source's flux is sure, but much less so where it lies.
     variance = np.minimum(enlarged(noise, operator.factor) / area, mean**2)
     return Estimate(mean, variance + (SHAPE_ERROR * mean) ** 2), sky + own
+
+
+def _diffused(light: Floats, variances: Floats) -> Floats:
+    """Each pixel's light spreads by its own variance, in pixels squared along an axis, and none is lost."""
+    # A mean of 3 x 3 pixels has a variance of 2 / 3, and takes at most half of the light at a time.
+    steps = math.ceil(3 * float(variances.max()))
+    for _ in range(steps):
+        moved = light * variances * (1.5 / steps)
+        light = light - moved + np.maximum(local_mean(moved, 3), 0)
+    return light

@@ -62,6 +62,8 @@ EARLY_OVERLAP, PILOT_OVERLAP = 4, 1.5
 POINT_ENERGY, BRIGHT = 0.85, 0.78
 # They are also this nearly as sharp as the kernel, or so many sigmas bright: blobs would become spikes.
 UNRESOLVED, DAZZLING = 0.72, 300
+# A moat deepens with its star. So from this many sigmas up, each doubling excuses so much of that sharpness.
+MOATED, EXCUSED = 16, 0.05
 # The sky is then taken to span so many of its sigmas, and to have at least this one.
 SKY_SIGMAS, FAINTEST_SKY = 80, 1e-4
 # The noise of a sky, which is mostly blank, is taken to be this many times as strong.
@@ -113,17 +115,20 @@ def _sky_of_points(sample: Observation) -> tuple[float, float] | None:
     # A galaxy is smooth, and has no part in the detail.
     light, detail = _peakedness(values - points.sky)
     energy = np.maximum(np.abs(detail) - sigma / 2, 0) ** 2
-    in_points = energy.sum(where=dilated(points.peaks, points.reach // 2 * 2 + 1))
-    if in_points <= POINT_ENERGY * energy.sum() or energy.sum(where=detail > 0) < BRIGHT * energy.sum():
+    # The flat top of a saturated point is neither sharp nor all bright, and its wings reach further.
+    burnt = dilated(points.peaks & (values >= sample.saturation), 2 * points.reach + 1)
+    in_points = energy.sum(where=burnt | dilated(points.peaks, points.reach // 2 * 2 + 1))
+    bright = energy.sum(where=burnt | (detail > 0))
+    if in_points <= POINT_ENERGY * energy.sum() or bright < BRIGHT * energy.sum():
         return None
     ideal = _peakedness(
         np.pad(operator.footprint, 4 * operator.factor)[:: operator.factor, :: operator.factor]
     )
-    sharp = (
-        np.sum(energy * detail) / np.sum(energy * np.abs(light))
-        > UNRESOLVED * ideal[1].max() / ideal[0].max()
-    )
-    found = (sharp or light.max() > DAZZLING * sigma) and operator.kernel.min() > -1e-3
+    sharpness = np.sum(energy * detail) / np.sum(energy * np.abs(light)) * ideal[0].max() / ideal[1].max()
+    height = float(light.max()) / sigma
+    sharp = sharpness > UNRESOLVED - EXCUSED * math.log2(max(height / MOATED, 1))
+    dazzling = height > DAZZLING or energy.sum(where=burnt) > energy.sum() / 2
+    found = (sharp or dazzling) and operator.kernel.min() > -1e-3
     return (float(np.median(values)), sigma) if found else None
 
 
