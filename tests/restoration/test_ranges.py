@@ -233,6 +233,11 @@ def test_middling_and_deeply_saturated_stars_get_no_moats(brightest, top):
     assert rms(result.clip(0, top), clean) < 0.4 * rms(image, clean)
 
 
+def test_a_deeply_saturated_core_is_not_hollow():
+    clean, image = star_field(200_000, 1, 1.4, 4095)
+    assert restored(image, blur=1.4).image[clean == 4095].min() > 0.5 * 4095
+
+
 def test_faint_stars_do_not_become_spikes():
     clean, image = star_field(240, 1, 2)
     result = restored(image, blur=2)

@@ -91,7 +91,8 @@ def _sources(step: RichardsonLucy, observation: Observation, plane: int) -> tupl
             and (unlit := known & (shown**2 < variances(0 * shown) / 4)).any()
         ):
             sky = blurred(blurred(smooth_fill(values - shown, unlit)))
-        weights = known / variances(shown)
+        # A bound that is met must not hold a core back, or its light would gather in a ring.
+        weights = (known & ~(saturated & (shown > values - sky))) / variances(shown)
         wanted, given = operator.adjoint(np.stack([weights * light(shown), weights * shown]))
         wanted -= penalised * THRESHOLD * np.sqrt(area * on_scene(weights))
         ratios = np.divide(
