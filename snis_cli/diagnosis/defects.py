@@ -22,6 +22,8 @@ from snis_cli.patches import window_sums
 BORDER_SHARE, SOLID = 0.05, 0.9
 # At most this share of it may be strewn with other values.
 STRAYS = 0.001
+# If it is the brightest value, this share of it reaches the border in a straight line.
+REACHING = 0.75
 # In a mosaic, the alternation from pixel to pixel is this many times what other short periods show,
 # and at least this share of the picture's contrast.
 ALTERNATION, LEAST_CONTRAST = 6.0, 0.03
@@ -70,12 +72,23 @@ def find_padding(image: Array, known: Bools) -> float | None:
     equal = equal_to(image, value)
     if not equal.any() or equal.all() or padded_with(image, value).sum() < SOLID * equal.sum():
         return None
+    # Saturated stars or lamps are constant too, but only some of them reach the border.
+    if value == image[known].max() and _reaching_border(equal).sum() < REACHING * equal.sum():
+        return None
     alike = _neighbours_alike(equal)
     # Where light fades, lone photons lie among the zeros. Speckle leaves lone zeros in the picture.
     if np.sum(~equal & (alike == 0)) > STRAYS * equal.sum():
         return None
     picture = ~equal | (alike <= 1)
     return value if opened(picture, 2 * PADDING_SIDE + 1).sum() > SOLID * picture.sum() else None
+
+
+def _reaching_border(pixels: Bools) -> Bools:
+    """Those from which a row or a column of them leads there."""
+    reaching = np.zeros_like(pixels)
+    for turns in range(4):
+        np.rot90(reaching, turns)[:] |= np.logical_and.accumulate(np.rot90(pixels, turns))
+    return reaching
 
 
 def looks_like_mosaic(plane: Array, known: Bools) -> bool:

@@ -238,6 +238,21 @@ def test_a_deeply_saturated_core_is_not_hollow():
     assert restored(image, blur=1.4).image[clean == 4095].min() > 0.5 * 4095
 
 
+def test_a_saturated_moon_costs_the_stars_beside_it_nothing():
+    clean = np.pad(star_field(3000, 1, 1.5)[0], ((0, 0), (0, 64)), "edge")
+    clean[np.hypot(*np.ogrid[-48:48, -125:35]) < 26] = 12_000
+    image = np.random.default_rng(0).poisson(ndimage.gaussian_filter(clean, 1.5)).clip(0, 4095)
+    result = restored(image, blur=1.5).image
+    assert result.min() > 400 - 3 * 20
+    assert result.sum() < 2 * clean.sum()
+
+
+def test_saturated_stars_on_the_border_are_no_padding():
+    clean, image = (each[16:, 16:] for each in star_field(200_000, 1, 1.5, 4095))
+    result = restored(image, blur=1.5).image
+    assert rms(result.clip(0, 4095), clean) < 0.5 * rms(image, clean)
+
+
 def test_faint_stars_do_not_become_spikes():
     clean, image = star_field(240, 1, 2)
     result = restored(image, blur=2)

@@ -31,6 +31,9 @@ from snis_cli.restoration.points import Points
 KERNEL_ERROR, SHAPE_ERROR = 0.01, 0.15
 # The most that one step divides or multiplies a pixel by; and the steps between two estimates of the sky.
 STRIDE, SKY_EVERY = 4.0, 6
+# Once its bound is met, a saturated pixel has this share of its weight. More would hold a core back, until
+# its light gathered in a ring; and with none, a wide core would grow without limit.
+MET = 3e-3
 # A source lies in squares of this side round the pixels that stand out.
 SUPPORT = 5
 # The threshold in sigmas; and the last steps, which go without it, to give back the flux that it took.
@@ -91,8 +94,8 @@ def _sources(step: RichardsonLucy, observation: Observation, plane: int) -> tupl
             and (unlit := known & (shown**2 < variances(0 * shown) / 4)).any()
         ):
             sky = blurred(blurred(smooth_fill(values - shown, unlit)))
-        # A bound that is met must not hold a core back, or its light would gather in a ring.
-        weights = (known & ~(saturated & (shown > values - sky))) / variances(shown)
+        weights = known / variances(shown)
+        weights[saturated & (shown > values - sky)] *= MET
         wanted, given = operator.adjoint(np.stack([weights * light(shown), weights * shown]))
         wanted -= penalised * THRESHOLD * np.sqrt(area * on_scene(weights))
         ratios = np.divide(

@@ -64,6 +64,8 @@ POINT_ENERGY, BRIGHT = 0.85, 0.78
 UNRESOLVED, DAZZLING = 0.72, 300
 # A moat deepens with its star. So from this many sigmas up, each doubling excuses so much of that sharpness.
 MOATED, EXCUSED = 16, 0.05
+# A core too wide to stand out says nothing either way, if such glare covers under this share of the picture.
+MOST_GLARE = 0.5
 # The sky is then taken to span so many of its sigmas, and to have at least this one.
 SKY_SIGMAS, FAINTEST_SKY = 80, 1e-4
 # The noise of a sky, which is mostly blank, is taken to be this many times as strong.
@@ -116,7 +118,10 @@ def _sky_of_points(sample: Observation) -> tuple[float, float] | None:
     light, detail = _peakedness(values - points.sky)
     energy = np.maximum(np.abs(detail) - sigma / 2, 0) ** 2
     # The flat top of a saturated point is neither sharp nor all bright, and its wings reach further.
-    burnt = dilated(points.peaks & (values >= sample.saturation), 2 * points.reach + 1)
+    saturated = values >= sample.saturation
+    burnt, glare = (dilated(each, 2 * points.reach + 1) for each in (points.peaks & saturated, saturated))
+    if glare.mean() < MOST_GLARE:
+        energy *= burnt | ~glare
     in_points = energy.sum(where=burnt | dilated(points.peaks, points.reach // 2 * 2 + 1))
     bright = energy.sum(where=burnt | (detail > 0))
     if in_points <= POINT_ENERGY * energy.sum() or bright < BRIGHT * energy.sum():
