@@ -40,6 +40,8 @@ UNSURE = 0.5
 UNSURE_WARNING = "its noise is hard to tell from its detail; check a --preview, or give the noise as --sigma"
 # Speckle is far stronger than a picture's detail, so under this share of it, too little was removed.
 SPECKLE_REMOVED = 0.5
+# What is this many times as bright as white is left out of that account, which its square would rule.
+LAMP = 2.0
 TOO_COARSE = "most of its speckle stays; if the grains are over 4 pixels wide, reduce the image's size first"
 NO_STRIPES = "--destripe found no offsets of rows or columns"
 NOTHING_ASKED = "there was nothing to remove at this noise and strength; give a larger --sigma or --strength"
@@ -142,6 +144,8 @@ class Prepared:
         outside = None if observation.outside is None else enlarged(observation.outside, operator.factor)
         mean, deviation = deliver(estimate, window, self.damage, known, outside, changed)
         audited = changed and only_noise and self.plan.is_audited
+        if audited and observation.noise.looks:
+            observation = replace(observation, known=observation.known & (estimate.mean < LAMP))
         audit = Audit.of(observation, estimate.mean) if audited else Audit()
         if self.plan.passes and isinstance(self.plan.passes[0], Deconvolve):
             sharpened, softened = sharpening(estimate.mean[:, 0], known[0, 0], operator)

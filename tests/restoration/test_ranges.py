@@ -179,7 +179,9 @@ def test_a_lamp_and_fireflies_cost_the_rest_of_a_render_nothing():
     image = Noise(looks=16).simulate(clean, np.random.default_rng(0))
     lit, flies = image.copy(), np.s_[40::20, 7::20]
     lit[4:16, 20:44], lit[flies] = 300, 80
-    alone, result = restored(image).image, restored(lit, despeckle=True).image
+    alone, with_lamp = restored(image).image, restored(lit, despeckle=True)
+    result = with_lamp.image
+    assert not with_lamp.warnings
     assert rms(result[24:], clean[24:]) < 1.06 * rms(alone[24:], clean[24:])
     assert result[4:16, 20:44].mean() == pytest.approx(300, rel=0.05)
 
@@ -192,6 +194,16 @@ def test_a_render_whose_channels_share_their_speckle_is_restored_and_its_firefli
     assert not result.warnings
     image[10::20, 7::20] = 40
     assert any("--despeckle" in warning for warning in restored(image).warnings)
+
+
+@pytest.mark.parametrize("looks", [4, 16, 40])
+def test_shared_speckle_is_not_taken_for_the_detail_of_a_busy_render(looks):
+    clean = 0.9 * (data.chelsea()[50:250:2, 100:300:2] / 255) ** 2.2 + 0.003
+    image = clean * np.random.default_rng(0).gamma(looks, 1 / looks, (*clean.shape[:2], 1))
+    result = restored(image)
+    assert result.noise.looks == pytest.approx(looks, rel=0.2)
+    assert rms(result.image, clean) < 0.7 * rms(image, clean)
+    np.testing.assert_array_equal(restored(image, result.noise).image, result.image)
 
 
 def test_photons_over_an_offset_are_not_speckle():

@@ -81,6 +81,8 @@ def fitted_model(reading: Reading, given: Noise) -> Noise:
 
 
 def _speckle(speckle: Speckle, given: Noise) -> NoiseEstimate:
+    if given.correlation_colour is None and given.spectrum is None:
+        given = replace(given, correlation_colour=speckle.correlation_colour)
     if (given.correlation_x, given.correlation_y, given.spectrum) == (None,) * 3:
         shaped = _with_spectrum(speckle.roots, given)
         share = min(CUSP_LOOKS / speckle.looks, 1)

@@ -39,6 +39,9 @@ MOST_LOOKS, LEAST_SHARE, LEAST_CONFIDENCE = 100, 0.45, 0.75
 PLAIN_LOOKS = 6
 # A reading has missed grains if it gives less than this share of the variance that their pixels show.
 MISSED = 0.65
+# Channels whose finest detail is correlated by the first share one speckle. It counts as at most the second,
+# since real colours are never quite clean.
+SHARED, MOST_SHARED = 0.8, 0.97
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +50,8 @@ class Speckle:
     confidence: float
     roots: Reading
     """Of all the pixels, for the spectrum."""
+    correlation_colour: float | None = None
+    """If those are of one channel, which spoke for all."""
 
     @property
     def may_be_texture(self) -> bool:
@@ -57,6 +62,8 @@ def read_speckle(image: Array, known: Bools, offset: float) -> Speckle | None:
     """Of an image that is known to have some."""
     if (roots := _roots_of(image, known, offset)) is None:
         return None
+    if shared := _shared_speckle(image, known, offset, roots):
+        return shared
     variogram = Variogram.of(_stored(roots))
     sparse = _thinned_roots(image, known, offset, variogram) if variogram and _is_coarse(roots) else None
     return _surer(roots, sparse or roots)
@@ -71,7 +78,11 @@ def find_speckle(
     """
     if reading.distinct[0] < offset or reading.levels.min() <= offset:
         return None
-    variogram, grey = _variogram(reading, offset), len(image) == 1
+    rough, grey = _is_rough(reading, offset), len(image) == 1
+    shared = _shared_speckle(image, known, offset, reading) if rough and not counted else None
+    if shared and _multiplies(shared.roots):
+        return shared
+    variogram = _variogram(reading, offset) if rough else None
     # Radar and ultrasound are grey. A render's speckle is white, but its channels share it, as detail's do.
     sparse = _coarse_speckle(image, known, offset, reading, variogram) if variogram and grey else None
     may_be_white = not counted and _may_multiply(reading, offset)
@@ -84,6 +95,21 @@ def find_speckle(
     return _surer(roots, roots) if may_be_white and _multiplies(roots) else None
 
 
+def _shared_speckle(image: Array, known: Bools, offset: float, reading: Reading) -> Speckle | None:
+    """The network takes much of a speckle that three channels share for detail, so it reads the brightest."""
+    cells = reading.cells.values.astype(np.float64)
+    if len(cells) != 3:
+        return None
+    finest = np.diff(np.diff(cells, axis=2), axis=3).reshape(3, cells.shape[1], -1)
+    finest /= np.linalg.norm(finest, axis=2, keepdims=True) + 1e-30
+    correlation = float(np.median(np.sum(finest * np.roll(finest, 1, axis=0), axis=2).mean(axis=0)))
+    one = [int(reading.levels.mean(axis=1).argmax())]
+    grey = _roots_of(image[one], known[one], offset) if correlation > SHARED else None
+    if grey is None or _is_coarse(grey):
+        return None
+    return Speckle(_looks_of(grey), grey.confidence, grey, round(min(correlation, MOST_SHARED), 2))
+
+
 def _is_coarse(roots: Reading) -> bool:
     return not {"present", "white"} <= roots.traits
 
@@ -94,14 +120,17 @@ def _surer(roots: Reading, sparse: Reading) -> Speckle:
     return Speckle(_looks_of(best), best.confidence, roots)
 
 
-def _variogram(reading: Reading, offset: float) -> Variogram | None:
-    """Of the brightness's roots, if it could be speckle's: even the calm, bright cells vary much."""
+def _is_rough(reading: Reading, offset: float) -> bool:
+    """Whether even the calm, bright cells vary as much as speckle does."""
     cells = _stored(reading) - offset
     levels = cells.mean(axis=(1, 2))
     bright = cells[levels >= np.median(levels)]
-    if np.quantile(bright.var(axis=(1, 2)) * MOST_LOOKS - bright.mean(axis=(1, 2)) ** 2, 0.1) < 0:
-        return None
-    if (variogram := Variogram.of(np.cbrt(cells))) is None:
+    return bool(np.quantile(bright.var(axis=(1, 2)) * MOST_LOOKS - bright.mean(axis=(1, 2)) ** 2, 0.1) >= 0)
+
+
+def _variogram(reading: Reading, offset: float) -> Variogram | None:
+    """Of the brightness's roots, if it could be speckle's."""
+    if (variogram := Variogram.of(np.cbrt(_stored(reading) - offset))) is None:
         return None
     speckle, _, plain = _misfits(variogram.levels[None] ** 3, variogram.sills, np.ones(len(variogram.sills)))
     # In colour, that margin would cost many noisy photographs a second reading.
