@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from pictures import COLOUR, PHOTO, noisy, rms, text_index
 from scipy import ndimage, stats
@@ -35,6 +35,7 @@ def test_scaling_and_shifting_the_levels_scales_and_shifts_the_result(exponent, 
 
 @few
 @given(st.sampled_from([0.2, 1, 7, 200]), st.sampled_from([0, 100, 9000]), st.booleans())
+@example(1, 0, True)
 def test_the_sample_type_does_not_matter(scale, offset, photons):
     clean = (20 + 0.7 * SCENE[:64, :64]) * scale
     image = (
