@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from pictures import COLOUR, PHOTO, noisy, rms, text_index
 from scipy import ndimage, stats
@@ -35,6 +35,7 @@ def test_scaling_and_shifting_the_levels_scales_and_shifts_the_result(exponent, 
 
 @few
 @given(st.sampled_from([0.2, 1, 7, 200]), st.sampled_from([0, 100, 9000]), st.booleans())
+@example(1, 0, True)
 def test_the_sample_type_does_not_matter(scale, offset, photons):
     clean = (20 + 0.7 * SCENE[:64, :64]) * scale
     image = (
@@ -179,7 +180,9 @@ def test_a_lamp_and_fireflies_cost_the_rest_of_a_render_nothing():
     image = Noise(looks=16).simulate(clean, np.random.default_rng(0))
     lit, flies = image.copy(), np.s_[40::20, 7::20]
     lit[4:16, 20:44], lit[flies] = 300, 80
-    alone, result = restored(image).image, restored(lit, despeckle=True).image
+    alone, with_lamp = restored(image).image, restored(lit, despeckle=True)
+    result = with_lamp.image
+    assert not with_lamp.warnings
     assert rms(result[24:], clean[24:]) < 1.06 * rms(alone[24:], clean[24:])
     assert result[4:16, 20:44].mean() == pytest.approx(300, rel=0.05)
 
@@ -192,6 +195,16 @@ def test_a_render_whose_channels_share_their_speckle_is_restored_and_its_firefli
     assert not result.warnings
     image[10::20, 7::20] = 40
     assert any("--despeckle" in warning for warning in restored(image).warnings)
+
+
+@pytest.mark.parametrize("looks", [4, 16, 40])
+def test_shared_speckle_is_not_taken_for_the_detail_of_a_busy_render(looks):
+    clean = 0.9 * (data.chelsea()[50:250:2, 100:300:2] / 255) ** 2.2 + 0.003
+    image = clean * np.random.default_rng(0).gamma(looks, 1 / looks, (*clean.shape[:2], 1))
+    result = restored(image)
+    assert result.noise.looks == pytest.approx(looks, rel=0.2)
+    assert rms(result.image, clean) < 0.7 * rms(image, clean)
+    np.testing.assert_array_equal(restored(image, result.noise).image, result.image)
 
 
 def test_photons_over_an_offset_are_not_speckle():
@@ -214,6 +227,51 @@ def test_stars_keep_their_flux_and_get_no_moats():
     assert fluxes[saturated] == pytest.approx(1, abs=0.1)
     assert result.image.min() > 800 - 3 * 800**0.5
     assert rms(result.image.clip(0, 65535), clean.clip(0, 65535)) < 0.25 * rms(image, clean.clip(0, 65535))
+
+
+def star_field(brightest, width, blur, top=65535):
+    """Nine stars on a sky of 400 photons, whose sigma is 20; and their picture, of that brightest peak."""
+    points = np.zeros((96, 96))
+    points[16::32, 16::32] = np.geomspace(brightest / 5, brightest, 9).reshape(3, 3)
+    clean = 400 + ndimage.gaussian_filter(points, width) * 2 * np.pi * (width**2 + blur**2)
+    image = np.random.default_rng(0).poisson(ndimage.gaussian_filter(clean, blur))
+    return clean.clip(0, top), image.clip(0, top).astype(np.uint16)
+
+
+@pytest.mark.parametrize(("brightest", "top"), [(2000, 65535), (12_000, 2047), (200_000, 16383)])
+def test_middling_and_deeply_saturated_stars_get_no_moats(brightest, top):
+    clean, image = star_field(brightest, 1.1, 1.8, top)
+    result = restored(image, blur=1.8).image
+    assert result.min() > 400 - 3 * 20
+    assert rms(result.clip(0, top), clean) < 0.4 * rms(image, clean)
+
+
+def test_a_deeply_saturated_core_is_not_hollow():
+    clean, image = star_field(200_000, 1, 1.4, 4095)
+    assert restored(image, blur=1.4).image[clean == 4095].min() > 0.5 * 4095
+
+
+def test_a_saturated_moon_costs_the_stars_beside_it_nothing():
+    clean = np.pad(star_field(3000, 1, 1.5)[0], ((0, 0), (0, 64)), "edge")
+    clean[np.hypot(*np.ogrid[-48:48, -125:35]) < 26] = 12_000
+    image = np.random.default_rng(0).poisson(ndimage.gaussian_filter(clean, 1.5)).clip(0, 4095)
+    result = restored(image, blur=1.5).image
+    assert result.min() > 400 - 3 * 20
+    assert result.sum() < 2 * clean.sum()
+
+
+def test_saturated_stars_on_the_border_are_no_padding():
+    clean, image = (each[16:, 16:] for each in star_field(200_000, 1, 1.5, 4095))
+    result = restored(image, blur=1.5).image
+    assert rms(result.clip(0, 4095), clean) < 0.5 * rms(image, clean)
+
+
+def test_faint_stars_do_not_become_spikes():
+    clean, image = star_field(240, 1, 2)
+    result = restored(image, blur=2)
+    assert result.plan["passes"][0]["kind"] == "richardson-lucy"
+    assert result.image.max() - 400 < 1.3 * (clean.max() - 400)
+    assert rms(result.image, clean) < 0.5 * rms(image, clean)
 
 
 def test_crowded_stars_keep_their_flux_and_get_no_moats():
