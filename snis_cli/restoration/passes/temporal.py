@@ -22,9 +22,9 @@ from snis_cli.restoration.passes.nlbayes import nlbayes
 
 # The share of the joint estimate in a slab of 2, 3 and 4 planes, which have too little to learn from.
 SHALLOW = {2: 0.4, 3: 0.7, 4: 0.9}
-# A flash stands out from the planes on both sides by so many sigmas, which noise seldom does, over a square
-# of so many pixels a side.
-FLASH_SIGMAS, FLASH_SIDES = 4.5, (1, 3, 7, 15)
+# A flash stands out from the planes on both sides, over a square of so many pixels a side. By so many sigmas,
+# it is as likely as noise, which has a try at every pixel; with under these odds, it is not looked at.
+FLASH_SIDES, FLASH_SIGMAS, LEAST_ODDS = (1, 3, 5, 7, 11, 15), 5.2, 0.05
 # Beyond so many sigmas, a single pixel is one, though a plane's own estimate drops it.
 POINT_SIGMAS = 6
 # Its strength is fitted over so many pixels a side. A loss of so many sigmas may be noise: half is made good.
@@ -125,25 +125,34 @@ def _keep_flashes(noisy: Gaussianised, apart: Estimate, joint: Estimate, channel
     def whitened(plane: Floats) -> Floats:
         return np.asarray(spectrum.filtered(plane, -0.5) / sigma, np.float32)
 
+    spreads = [_spread(mean.shape[1:], side) for side in FLASH_SIDES]
     before = mean[1]  # The planes at the ends have their one neighbour on both sides.
     for at in range(len(mean)):
         after = mean[at + 1] if at + 1 < len(mean) else before
         sides = [each + _offset(observed[at] - each) for each in (before, after)]
         steps = np.stack([whitened(observed[at] - each) for each in sides])
-        found = np.zeros(steps.shape[1:], bool)
-        for side in FLASH_SIDES:
-            found |= dilated(np.abs(_shared(*_z_scores(steps, side))) > FLASH_SIGMAS, side)
-        lit = np.where(np.abs(_shared(*steps)) > POINT_SIGMAS, observed[at], own[at])
-        flash, before = _shared(*(lit - each for each in sides)) * found, mean[at].copy()
-        if not found.any():
+        odds, before = np.zeros(steps.shape[1:], np.float32), mean[at].copy()
+        for side, spread in zip(FLASH_SIDES, spreads, strict=True):
+            rise = _sums(steps[0], side) / spread
+            if _odds(np.abs(rise).max()) > LEAST_ODDS:
+                odds += _sums(_odds(_shared(rise, _sums(steps[1], side) / spread)), side)
+        if not (found := odds > LEAST_ODDS).any():
             continue
+        lit = np.where(np.abs(_shared(*steps)) > POINT_SIGMAS, observed[at], own[at])
+        flash = _shared(*(lit - each for each in sides)) * found
         shape, removed = whitened(flash), observed[at] - mean[at]
         overlap, energy = _sums(shape * [whitened(removed - _offset(removed)), shape], FIT_SIDE)
         energy = np.maximum(energy, 0) + 1  # Running sums round, and a shape this faint is all noise.
-        sure = 1 - 1 / (1 + (overlap**2 / energy / LOSS_SIGMAS**2) ** 2)
+        # The shape was cut from the same noise that it is fitted to, so a good fit alone proves nothing.
+        sure = (1 - 1 / (1 + (overlap**2 / energy / LOSS_SIGMAS**2) ** 2)) * odds / (1 + odds)
         mean[at] += sure * overlap / energy * flash
         variance = joint.variance[channel, at]
         variance += sure * found * np.maximum(apart.variance[channel, at] - variance, 0)
+
+
+def _odds(scores: Floats) -> Floats:
+    """Of a flash against noise, at these z-scores."""
+    return np.asarray(np.exp(np.minimum((scores**2 - FLASH_SIGMAS**2) / 2, 30)))
 
 
 def _offset(difference: Floats) -> float:
@@ -159,7 +168,12 @@ def _sums(planes: Floats, side: int) -> Floats:
 
 def _z_scores(planes: Floats, side: int) -> Floats:
     """Those sums in their own sigmas, for planes in theirs."""
-    return np.asarray(_sums(planes, side) / np.sqrt(_sums(np.ones(planes.shape[-2:], np.float32), side)))
+    return np.asarray(_sums(planes, side) / _spread(planes.shape[-2:], side))
+
+
+def _spread(shape: tuple[int, ...], side: int) -> Floats:
+    """The sigma of such a sum of white noise."""
+    return np.sqrt(_sums(np.ones(shape, np.float32), side))
 
 
 def _shared(one: Floats, other: Floats) -> Floats:

@@ -285,6 +285,12 @@ def test_noise_is_not_taken_for_a_flash(fade):
         assert gains(observed, clean).mean() > 0
 
 
+def test_a_featureless_stack_gets_no_flashes():
+    """Among so many pixels, some patch of noise often stands out by 4.5 sigma."""
+    observed = 100 + np.random.default_rng(3).normal(0, SIGMA, (12, 96, 96))
+    assert np.abs(restored(observed).image - 100).max() < 0.5 * SIGMA
+
+
 def test_a_featureless_stack_whose_noise_fades_is_no_worse_than_apart():
     light = 200 * np.exp(-np.arange(12) / 15)[:, None, None] * np.ones((64, 64))
     assert gains(camera(light, np.random.default_rng(4)), 100 + light, None).min() > -0.1
