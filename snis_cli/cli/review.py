@@ -2,6 +2,7 @@
 
 import shlex
 import traceback
+from dataclasses import replace
 
 import click
 
@@ -28,7 +29,8 @@ def run_and_review(console: Console, worklist: Worklist, job: RestoreJob, worker
     report = Report(job, shlex.join(context.meta["words"]), configured, sequence, worklist.unread)
 
     def listen(task: Task, outcome: Outcome) -> None:
-        report.add(task, outcome, flags_to_paste(outcome))
+        shown = outcome.place[0] if outcome.place else 0
+        report.add(task, outcome, flags_to_paste(replace(outcome, noises=outcome.noises[shown:])))
 
     status = run_and_report(console, worklist, job, workers, "restored", listen)
     try:

@@ -119,6 +119,21 @@ def test_a_stack_draws_the_means_of_each_channel():
         assert np.corrcoef(line[:, 1], mean)[0, 1] < -0.9999
 
 
+def test_channels_are_told_apart_and_the_flags_are_those_of_the_plane_shown():
+    sigmas = np.array([3, 24])[:, None, None]
+    stack = (100 + sigmas * np.random.default_rng(0).normal(size=(2, 2, 48, 48))).astype("f4")
+    os.mkdir("in")
+    tifffile.imwrite("in/a.tif", stack, imagej=True, metadata={"axes": "TCYX"})
+    os.mkdir("out")
+    stack[1, 1, 8:24, 8:24] += 200
+    tifffile.imwrite("out/a.tif", stack, imagej=True, metadata={"axes": "TCYX"})
+    snis("restore in -o out --jobs 1 --report r.html --skip-existing --noise gaussian")
+    text = Page().texts[1]
+    assert "1 to 3 in steps of 2" in text and "2 to 4 in steps of 2" in text
+    assert "flags are for plane 4" in text
+    assert float(text.split("--sigma")[-1].split()[0]) == pytest.approx(24, rel=0.15)
+
+
 def test_shards_write_their_own_and_a_config_is_shown():
     write_noisy("in", 3)
     Path("c.toml").write_text('report = "r.html"\nstrength = 0.8')

@@ -16,13 +16,14 @@ class Chart:
     """As the `points` of an SVG polyline."""
     low: float
     high: float
-    count: int
+    numbers: range
     noun: str
     largest_shift: float
 
 
-def chart_of(means: Sequence[tuple[float, float] | None], noun: str) -> Chart | None:
-    """None if there is no line to draw."""
+def chart_of(means: Sequence[tuple[float, float] | None], numbers: range, noun: str) -> Chart | None:
+    """Of the planes with these numbers. None if there is no line to draw."""
+    means = [means[number] for number in numbers]
     places = [at for at, pair in enumerate(means) if pair and np.isfinite(pair).all()]
     if len(places) < 2:
         return None
@@ -33,4 +34,4 @@ def chart_of(means: Sequence[tuple[float, float] | None], noun: str) -> Chart | 
         " ".join(f"{SIDE * x:.1f},{SIDE * y:.0f}" for x, y in zip(across, line, strict=True))
         for line in down.T
     )
-    return Chart(before, after, low, high, len(means), noun, float(np.ptp(values, axis=1).max()))
+    return Chart(before, after, low, high, numbers, noun, float(np.ptp(values, axis=1).max()))

@@ -32,6 +32,7 @@ class Entry:
     task: Task
     outcome: Outcome
     flags: str | None
+    """Of the plane that is shown."""
     doubts: list[Doubt]
 
     @property
@@ -46,6 +47,10 @@ class Entry:
     @property
     def reasons(self) -> list[str]:
         return [doubt.words for doubt in self.doubts if doubt.weight >= WORTH_SAYING]
+
+    @property
+    def noises_differ(self) -> bool:
+        return any(noise != self.outcome.noises[0] for noise in self.outcome.noises)
 
     @property
     def text_size(self) -> int:
@@ -120,7 +125,7 @@ class Report:
         for entry in sorted(self.entries, key=lambda entry: in_natural_order(entry.task.source.name)):
             folders[entry.task.source.parent].append(next(iter(entry.outcome.means), None))
         for folder in sorted(folders) if self.sequence else ():
-            if chart := chart_of(folders[folder], "frame"):
+            if chart := chart_of(folders[folder], range(len(folders[folder])), "frame"):
                 yield folder, chart
 
     def _card(self, entry: Entry, room: float) -> Card:
@@ -133,7 +138,7 @@ class Report:
         except Exception as error:  # The rest of the page is still of use.
             return Card(entry, fault=explain(error))
         series = pictures.series if len(pictures.series) <= MOST_CHARTS else [range(len(outcome.means))]
-        charts = (chart_of([outcome.means[at] for at in each], "plane") for each in series)
+        charts = (chart_of(outcome.means, each, "plane") for each in series)
         return Card(entry, pictures, [chart for chart in charts if chart])
 
 
