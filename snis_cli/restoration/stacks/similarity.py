@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from snis_cli.arrays import Array, Bools, Floats
+from snis_cli.damage.defects import equal_to
 from snis_cli.damage.noise import Noise
 from snis_cli.restoration.blocks import Window
 from snis_cli.restoration.interpolate import blurred, halved, smooth_fill
@@ -23,6 +24,8 @@ CONTRASTS = 3
 CALM = 0.3
 # A pixel counts if this share of those around it is known; with less, its detail is that of the fill.
 ENOUGH_KNOWN = 0.4
+# A fill takes this share of the border, and under this share as many pixels lie within so many sigmas of it.
+BORDER, NEAR, NEAR_SIGMAS = 0.02, 0.1, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +43,17 @@ class Look:
     """The median energy of means of 8 x 8 pixels, which a local flash leaves as it is; plus the noise's."""
     simulated_energy: float = 0
     """That of the simulated noise in the detail."""
+    fill: float | None = None
+    """The value of what lies outside the picture, if the plane has any of that."""
+    floor: float = -np.inf
+    """The lowest value that noise makes of the picture's median."""
 
     @classmethod
-    def at(cls, sample: Window, noise: Noise, less: Window | None = None) -> "Look":
+    def at(cls, sample: Window, noise: Noise, nodata: float | None, less: Window | None = None) -> "Look":
         """At a plane, or at what remains of it `less` another, scaled to hold one plane's noise."""
+        fill, known = _picture(sample, noise, nodata)
+        if less is not None:
+            known = known & _picture(less, noise, nodata)[1]
         middle = tuple(
             slice(max(side - SIDE, 0) // 2, (side + SIDE) // 2) for side in sample.values.shape[2:]
         )
@@ -51,7 +61,7 @@ class Look:
         def part(planes: Array) -> Array:
             return np.moveaxis(planes[:, 0], 0, 2)[middle]
 
-        values, known = part(sample.values), part(sample.known if less is None else sample.known & less.known)
+        values, known = part(sample.values), part(known)
         clean = np.where(known, values, noise.level_of_black).astype(np.float64)
         level = clean
         if less is not None:
@@ -76,7 +86,9 @@ class Look:
         energy = simulated * min(variance_ratio, 1)
         means = halved(halved(coarse))
         spreads = np.median((means - np.median(means, axis=(1, 2), keepdims=True)) ** 2, axis=(1, 2))
-        return cls(detail[0], valid, energy, variance_ratio, float(spreads.sum()), simulated)
+        typical = float(np.median(level[known][::7]))
+        floor = typical - _reach(noise, typical)
+        return cls(detail[0], valid, energy, variance_ratio, float(spreads.sum()), simulated, fill, floor)
 
     def beside(self, others: Sequence["Look"]) -> "Look":
         """With its noise read from what it shares with neither of two other planes: the three-cornered hat.
@@ -116,3 +128,37 @@ class Look:
         )
         both = self.valid[ours] & other.valid[theirs]
         return float(np.mean((self.detail[ours] - other.detail[theirs])[both] ** 2)) if both.any() else np.inf
+
+
+def fill_of(looks: Sequence[Look]) -> float | None:
+    """That of any of these planes, unless it is mere darkness in another."""
+    floor = min(look.floor for look in looks)
+    return next((look.fill for look in looks if look.fill is not None and look.fill < floor), None)
+
+
+def _picture(sample: Window, noise: Noise, nodata: float | None) -> tuple[float | None, Bools]:
+    """The value outside it, and its known pixels. Another frame round the picture makes no other scene."""
+    fill = _fill(sample.values[:, 0], sample.known[:, 0], noise) if nodata is None else nodata
+    return fill, sample.known if fill is None else sample.known & ~equal_to(sample.values, fill)
+
+
+def _fill(image: Array, known: Bools, noise: Noise) -> float | None:
+    """What registration has put where a plane moved away from the border: a lowest value, far from the rest.
+
+    It may be one line thin, or a sliver. Under a camera's offset, no light or noise can explain it.
+    """
+    if not known.any():
+        return None
+    lowest = float(image[known].min())
+    filled = equal_to(image, lowest) & known.all(axis=0)
+    if np.concatenate([filled[0], filled[-1], filled[:, 0], filled[:, -1]]).mean() < BORDER:
+        return None
+    rest = image[:, known.all(axis=0) & ~filled].max(axis=0)
+    if not rest.size:
+        return None
+    reach = _reach(noise, float(np.median(rest)))
+    return lowest if reach and np.sum(rest < lowest + reach) < NEAR * min(filled.sum(), rest.size) else None
+
+
+def _reach(noise: Noise, level: float) -> float:
+    return NEAR_SIGMAS * float(np.sqrt(noise.variance(np.array(level))))

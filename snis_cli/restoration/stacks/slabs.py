@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from snis_cli.damage.noise import Noise
 from snis_cli.errors import SettingsError
 from snis_cli.restoration.pipeline import Prepared
 from snis_cli.restoration.planning.survey import sample_of
-from snis_cli.restoration.stacks.similarity import Look
+from snis_cli.restoration.stacks.similarity import Look, fill_of
 
 # Time, depth, unnamed, channel and pages.
 AXES = "TZQCP"
@@ -126,6 +127,17 @@ class Reference:
     """Whether the planes' noises can only be compared at coarse scales."""
 
 
+class _Scene(NamedTuple):
+    """A stretch of similar planes."""
+
+    planes: tuple[int, ...]
+    lead: int
+    """The one that speaks for them."""
+    shared: Reference | None = None
+    """The run's noise, if they have that."""
+    fill: float | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Run:
     numbers: range
@@ -146,29 +158,30 @@ class Run:
         typical, surveyed = self._typical(), _surveyed(self.numbers)
         if typical is None or len(surveyed) <= LAG:
             return typical
-        looks = [self._look(number, typical.noise) for number in surveyed]
+        looks = [self._look(number, typical.noise, typical.damage) for number in surveyed]
         fine, coarse = (np.array([look.variance_ratio for look in each]) for each in (looks, _hats(looks)))
         if not (fine.all() and coarse.all()) or np.median(coarse) > STILL * fine.max():
             return typical
         if np.log(fine).std() < max(UNSTEADY, STEADIER * np.log(coarse).std()):
             return typical
         damage = self.prepare(surveyed[int(fine.argmax())], self.noise, ()).damage
-        ratios = [look.variance_ratio for look in _hats([self._look(at, damage.noise) for at in surveyed])]
+        looks = _hats([self._look(number, damage.noise, damage) for number in surveyed])
+        ratios = [look.variance_ratio for look in looks]
         return Reference(damage.noise, damage, float(np.median(ratios)), interpolated=True)
 
     def _typical(self) -> Reference | None:
         found = []
         for at, other in _probes(len(self.numbers)):
             damage = self.prepare(self.numbers[at], self.noise, ()).damage
-            noise = self._without_texture(at, other, damage.noise)
-            if variance_ratio := self._look(self.numbers[at], noise).variance_ratio:
+            noise = self._without_texture(at, other, damage)
+            if variance_ratio := self._look(self.numbers[at], noise, damage).variance_ratio:
                 variance = float(noise.variance(np.array(sum(noise.levels) / 2)))
                 found.append(((variance, noise.levels[1]), Reference(noise, damage, variance_ratio)))
         return sorted(found, key=lambda each: each[0])[len(found) // 2][1] if found else None
 
-    def _without_texture(self, at: int, other: int, noise: Noise) -> Noise:
+    def _without_texture(self, at: int, other: int, damage: Damage) -> Noise:
         """One plane cannot tell a fine texture from noise. What a later plane repeats is not noise."""
-        given = self.noise or Noise()
+        given, noise, nodata = self.noise or Noise(), damage.noise, damage.nodata
         free = (
             isinstance(given, Noise)
             and given.sigma is None
@@ -178,13 +191,13 @@ class Run:
         if not free or other < 0:
             return noise
         one, later = (sample_of(*self.select(self.numbers[each])) for each in (at, other))
-        first, second = Look.at(one, noise), Look.at(later, noise)
+        first, second = Look.at(one, noise, nodata), Look.at(later, noise, nodata)
         if one.values.shape != later.values.shape or not _within(
             first.variance_ratio, second.variance_ratio, AGREEING
         ):
             return noise
         # A simulation on noisy values overstates a dark background's noise, in both ratios alike.
-        share = Look.at(one, noise, less=later).variance_ratio / min(first.variance_ratio, 1)
+        share = Look.at(one, noise, nodata, less=later).variance_ratio / min(first.variance_ratio, 1)
         if not CHANGING[0] < share < CHANGING[1]:
             return noise
         sigma, gain = noise.sigma and noise.sigma * math.sqrt(share), noise.gain and noise.gain * share
@@ -192,23 +205,24 @@ class Run:
 
     def slabs(self, chunk: range) -> Iterator[Slab]:
         """They keep each plane of one of the `chunks` once, in order."""
-        for planes, lead, shared in self._scenes(_with_margin(self.numbers, chunk)):
+        for planes, lead, shared, fill in self._scenes(_with_margin(self.numbers, chunk)):
             if kept := tuple(number for number in planes if number in chunk):
                 others = [number for number in planes if number != lead]
                 prepared = self.prepare(lead, shared.noise if shared else self.noise, others)
+                if fill is not None and others and prepared.damage.nodata is None:
+                    prepared = _with_fill(prepared, fill, masked=self.select(lead)[1] is not None)
                 slab = Slab(_with_doubts(prepared, shared.damage) if shared else prepared, planes, kept)
                 seen = planes if slab.is_joint else kept
                 yield Slab(
                     slab.prepared.of_planes([[lead, *others].index(each) for each in seen]), seen, kept
                 )
 
-    def _scenes(self, numbers: range) -> Iterator[tuple[tuple[int, ...], int, Reference | None]]:
-        """Stretches of similar planes; the one that speaks for each; and the run's noise, if it has that."""
+    def _scenes(self, numbers: range) -> Iterator[_Scene]:
         if len(numbers) == 1 or self.reference is None:
-            yield from (((number,), number, None) for number in numbers)
+            yield from (_Scene((number,), number) for number in numbers)
             return
         noise, usual = self.reference.noise, self.reference.variance_ratio
-        looks = [self._look(number, noise) for number in numbers]
+        looks = [self._look(number, noise, self.reference.damage) for number in numbers]
         scenes: list[dict[int, Look]] = []
         for number, look in zip(numbers, _hats(looks) if self.reference.interpolated else looks, strict=True):
             if not (scenes and self._continues(list(scenes[-1].values()), look)):
@@ -219,7 +233,8 @@ class Run:
             planes, trend = tuple(scene), _trend([look.variance_ratio for look in scene.values()])
             agrees = len(scene) > 1 and _within(trend.max(), usual, USUAL)
             shared = self.reference if agrees and isinstance(self.noise, Noise | None) else None
-            yield planes, planes[len(planes) // 2 if agrees else trend.argmax()], shared
+            fill = fill_of(list(scene.values()))
+            yield _Scene(planes, planes[len(planes) // 2 if agrees else trend.argmax()], shared, fill)
 
     def _continues(self, scene: list[Look], look: Look) -> bool:
         return (
@@ -232,14 +247,21 @@ class Run:
             and (self.forced or look.resembles(scene[-1]))
         )
 
-    def _look(self, number: int, noise: Noise) -> Look:
-        return Look.at(sample_of(*self.select(number)), noise)
+    def _look(self, number: int, noise: Noise, damage: Damage) -> Look:
+        return Look.at(sample_of(*self.select(number)), noise, damage.nodata)
 
 
 def _with_doubts(prepared: Prepared, probed: Damage) -> Prepared:
     """A slab is told its noise, but is no surer of it than the plane that it was estimated on."""
     warnings = tuple(dict.fromkeys(probed.warnings + prepared.damage.warnings))
     return replace(prepared, damage=replace(prepared.damage, estimate=probed.estimate, warnings=warnings))
+
+
+def _with_fill(prepared: Prepared, fill: float, masked: bool) -> Prepared:
+    """The lead may have none of it. Where holes or dead pixels are to be mended, they may have its value."""
+    damage = prepared.damage
+    solid = masked or damage.despeckle
+    return replace(prepared, damage=replace(damage, padding=fill) if solid else replace(damage, nodata=fill))
 
 
 def _hats(looks: list[Look]) -> list[Look]:

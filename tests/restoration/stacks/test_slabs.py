@@ -305,6 +305,24 @@ def test_counts_that_fade_or_rise_fast_keep_their_gain_and_their_brightest_plane
     assert rms(result.image[brightest], light[brightest]) < 1.05 * rms(alone, light[brightest])
 
 
+@pytest.mark.parametrize(("step", "nodata"), [(1, None), (1, 0), (4, None)])
+def test_the_zeros_that_registration_leaves_are_outside_the_picture(step, nodata):
+    light = still(5, 5 + PHOTO[:64, :64] / 4)
+    inside = np.stack([ndimage.shift(np.ones((64, 64)), step * at, order=0) > 0 for at in range(-2, 3)])
+    whole = (100 + np.random.default_rng(0).poisson(light)).astype(np.uint16)
+    framed, plain = (restored(each, None, nodata=nodata).image for each in (whole * inside, whole))
+    assert not framed[~inside].any()
+    assert rms(framed[inside], 100 + light[inside]) < 1.1 * rms(plain[inside], 100 + light[inside])
+
+
+@pytest.mark.parametrize(("photons", "flash"), [(0.05, 0), (40, 0), (0, 60)])
+def test_darkness_is_not_taken_for_those_zeros(photons, flash):
+    light = still(5, photons * np.exp(-(np.hypot(*np.ogrid[-24:24, -24:24]) ** 2) / 60) + 0.02)
+    light[2, :24, :24] += flash
+    found = slabs(np.random.default_rng(0).poisson(light), Noise(kind="poisson"))
+    assert all(slab.prepared.damage.nodata is None for slab in found)
+
+
 def test_a_faint_spot_that_stays_is_not_taken_for_featureless(monkeypatch):
     spot = np.hypot(*np.ogrid[-32:32, -32:32]) <= 6
     observed = noisy(still(10, 100 + 0.3 * SIGMA * spot), SIGMA)
