@@ -1,8 +1,10 @@
 """Why a result deserves a look, and how much. A weight of 1 or more makes it doubtful."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from snis_cli.batch.task import Outcome
 from snis_cli.restoration.audit import RINGING
@@ -14,6 +16,10 @@ STRUCTURE, UNEXPLAINED, SATURATED = 0.1, 0.01, 0.01
 CAUTIOUS = -0.3
 # A lighter doubt counts in the order, but is not put in words.
 WORTH_SAYING = 0.7
+# A wrong model raises these. So many of the batch's own sigmas above its median weigh 1, and no more do.
+COMPARED, UNUSUAL = ("removed", "structure", "sharpening"), 5
+# Fewer files have no spread to speak of. A Gaussian's upper quartile lies so many sigmas above its median.
+FEWEST, QUARTILE = 10, 0.675
 
 
 @dataclass(frozen=True, order=True)
@@ -27,6 +33,21 @@ class Doubt:
 def doubts_of(outcome: Outcome, strength: float) -> list[Doubt]:
     """The weightiest first. Below a `strength` of 1, less than the noise is meant to be removed."""
     return sorted(_each(outcome, min(strength, 1)), reverse=True)
+
+
+def oddities(outcomes: Sequence[Outcome]) -> list[float]:
+    """How far each one's measures stand out from the batch's, as a weight that counts only in the order.
+
+    The limits allow for every kind of picture. Within one batch, a far smaller departure is telling.
+    """
+    squares = np.zeros(len(outcomes))
+    for name in COMPARED:
+        values = np.array([(outcome.measures or {}).get(name) for outcome in outcomes], float)
+        if np.isfinite(values).sum() >= FEWEST:
+            median, upper = np.nanquantile(values, (0.5, 0.75))
+            if upper > median:
+                squares += np.fmax((values - median) / (upper - median) * QUARTILE, 0) ** 2
+    return [min(math.sqrt(square) / UNUSUAL, 1) for square in squares]
 
 
 def _each(outcome: Outcome, share: float) -> Iterator[Doubt]:

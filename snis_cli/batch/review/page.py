@@ -13,7 +13,7 @@ from snis_cli.atomic import written_aside
 from snis_cli.batch.explain import explain
 from snis_cli.batch.restore.job import RestoreJob
 from snis_cli.batch.review.charts import Chart, chart_of
-from snis_cli.batch.review.doubts import WORTH_SAYING, Doubt, doubts_of
+from snis_cli.batch.review.doubts import WORTH_SAYING, Doubt, doubts_of, oddities
 from snis_cli.batch.review.pictures import BYTES_A_SAMPLE, LARGEST, Cut, Pictures, pictures_of
 from snis_cli.batch.sources import Unread, in_natural_order
 from snis_cli.batch.task import Outcome, Task, make_folder_for
@@ -91,9 +91,7 @@ class Report:
         template = environment.from_string(
             resources.files(__package__).joinpath("page.html").read_text("utf-8")
         )
-        entries = sorted(
-            self.entries, key=lambda each: (each.outcome.status != "failed", -each.weight, each.task.source)
-        )
+        entries = ranked(self.entries)
         make_folder_for(path)
         cuts = list(zip(entries, _rooms(entries), strict=True))
         parts = template.generate(
@@ -140,6 +138,18 @@ class Report:
         series = pictures.series if len(pictures.series) <= MOST_CHARTS else [range(len(outcome.means))]
         charts = (chart_of(outcome.means, each, "plane") for each in series)
         return Card(entry, pictures, [chart for chart in charts if chart])
+
+
+def ranked(entries: Sequence[Entry]) -> list[Entry]:
+    """The failed, the doubtful, and the rest; each from the weightiest down."""
+
+    def key(pair: tuple[Entry, float]) -> tuple[bool, bool, float, Path]:
+        entry, oddity = pair
+        weight = math.hypot(entry.weight, oddity)
+        return entry.outcome.status != "failed", not entry.is_doubtful, -weight, entry.task.source
+
+    pairs = zip(entries, oddities([entry.outcome for entry in entries]), strict=True)
+    return [entry for entry, _ in sorted(pairs, key=key)]
 
 
 def _rooms(entries: Sequence[Entry]) -> Iterator[float]:
