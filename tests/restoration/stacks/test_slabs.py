@@ -285,6 +285,12 @@ def test_noise_is_not_taken_for_a_flash(fade):
         assert gains(observed, clean).mean() > 0
 
 
+def test_a_featureless_stack_gets_no_flashes():
+    """Among so many pixels, some patch of noise often stands out by 4.5 sigma."""
+    observed = 100 + np.random.default_rng(3).normal(0, SIGMA, (12, 96, 96))
+    assert np.abs(restored(observed).image - 100).max() < 0.5 * SIGMA
+
+
 def test_a_featureless_stack_whose_noise_fades_is_no_worse_than_apart():
     light = 200 * np.exp(-np.arange(12) / 15)[:, None, None] * np.ones((64, 64))
     assert gains(camera(light, np.random.default_rng(4)), 100 + light, None).min() > -0.1
@@ -297,6 +303,24 @@ def test_counts_that_fade_or_rise_fast_keep_their_gain_and_their_brightest_plane
     result, alone = restored(counts, None), restore(counts[brightest], jobs=1).image
     assert result.noise.gain == 1
     assert rms(result.image[brightest], light[brightest]) < 1.05 * rms(alone, light[brightest])
+
+
+@pytest.mark.parametrize(("step", "nodata"), [(1, None), (1, 0), (4, None)])
+def test_the_zeros_that_registration_leaves_are_outside_the_picture(step, nodata):
+    light = still(5, 5 + PHOTO[:64, :64] / 4)
+    inside = np.stack([ndimage.shift(np.ones((64, 64)), step * at, order=0) > 0 for at in range(-2, 3)])
+    whole = (100 + np.random.default_rng(0).poisson(light)).astype(np.uint16)
+    framed, plain = (restored(each, None, nodata=nodata).image for each in (whole * inside, whole))
+    assert not framed[~inside].any()
+    assert rms(framed[inside], 100 + light[inside]) < 1.1 * rms(plain[inside], 100 + light[inside])
+
+
+@pytest.mark.parametrize(("photons", "flash"), [(0.05, 0), (40, 0), (0, 60)])
+def test_darkness_is_not_taken_for_those_zeros(photons, flash):
+    light = still(5, photons * np.exp(-(np.hypot(*np.ogrid[-24:24, -24:24]) ** 2) / 60) + 0.02)
+    light[2, :24, :24] += flash
+    found = slabs(np.random.default_rng(0).poisson(light), Noise(kind="poisson"))
+    assert all(slab.prepared.damage.nodata is None for slab in found)
 
 
 def test_a_faint_spot_that_stays_is_not_taken_for_featureless(monkeypatch):
