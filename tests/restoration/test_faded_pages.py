@@ -36,6 +36,14 @@ def test_the_hairlines_of_black_letters_stay():
     assert np.mean(result.image[hairlines > 0] < 240) > 0.95
 
 
+def test_the_weakly_struck_parts_of_letters_stay():
+    ink = 1 - text_page(3, (160, 160), font_size=20) / 255
+    pressure = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=ink.shape), 4)
+    pressure = np.clip(0.65 + 0.25 * pressure / pressure.std(), 0.22, 1)
+    result = flattened(222 * (1 - 0.9 * ndimage.gaussian_filter(ink * pressure, 0.6)))
+    assert np.mean(result.image[(ink > 0.8) & (pressure < 0.4)] < 235) > 0.88
+
+
 def test_soft_pale_lines_that_go_below_black_ones_draw_a_warning():
     top = np.arange(128)[:, None] < 40
     result = flattened(235 - np.where(top, 215 * INK, 72 * ndimage.gaussian_filter(INK, 1)))

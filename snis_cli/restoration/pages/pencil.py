@@ -39,9 +39,11 @@ BROAD = 16
 WORD, WRITING_SHARPNESS, WRITING_SHARE = 50, 0.85, 0.5
 # Graphite is grey. Fibres, foxing and the edges of leaves absorb more blue than red, by this share or more.
 BROWNEST = 0.35
-# A hairline or a weakly struck part of a letter lies within so many pixels of the print's halo, and is this
-# sharp. It stands above the coarse scale by a share of the ink, and by so many times the paper's curvature.
-BESIDE, HAIRLINE_SHARPNESS, CREST = 3, 0.8, (0.015, 17)
+# The restored print kept under this share of a hairline or a weakly struck part of a letter. Such a part lies
+# within so many pixels of the print's halo. Its ratio of curvatures exceeds 1 by this share of the print's.
+MISSED, BESIDE, PART_SHARPNESS = 0.7, 5, 0.6
+# Its ridge is so many times as strong as what shows round print of this darkness, where no letter is weak.
+STRUCK, FIRM = 14, 0.75
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,8 @@ def pencil(absorbed: Floats, restored: Floats, type_area: Floats, of_print: Shar
     lesser = np.minimum(np.abs(across[::2, ::2]), along[::2, ::2])
     grain = enlarged(_around(halved(lesser * bare)) / (_around(halved(bare)) + 1e-6), CELL)
     grain = grain[: len(grey), : grey.shape[1]]
-    crests = (across - along / 2 > RIDGE * grain) & (fine > FAINTEST)
+    strength = across - along / 2
+    crests = (strength > RIDGE * grain) & (fine > FAINTEST)
     crests[:RIM] = crests[-RIM:] = crests[:, :RIM] = crests[:, -RIM:] = False
     curvatures = [_curvatures(plane)[0] for plane in (fine, coarse)]
 
@@ -115,11 +118,24 @@ def pencil(absorbed: Floats, restored: Floats, type_area: Floats, of_print: Shar
         written[at] = words
         kept |= _grown(written, COMPANY) & ~dark & (fine > FAINTEST)
     # What the print lost of its own letters is too short, and too close to it, for any of the above.
-    missed = (restored < grey / 2) & ~_grown(restored > PRINT, 1)
-    parts = _Strokes(crests & missed & (fine - coarse > CREST[0] + CREST[1] * grain))
+    missed = (restored < MISSED * grey) & ~_grown(restored > PRINT, 1)
+    parts = _Strokes(crests & missed & (fine - coarse > FAINTEST))
     at, (sharpness, brown) = parts.places, judged(parts)
-    kept[at] |= (sharpness > HAIRLINE_SHARPNESS) & ~brown & (parts.mean(_grown(printed, BESIDE)[at]) > 0)
+    strong = parts.mean((strength - STRUCK * _round_firm_print(strength, restored, grain))[at]) > 0
+    sharp = sharpness * of_print.ratio - 1 > PART_SHARPNESS * (of_print.ratio - 1)
+    kept[at] |= strong & sharp & ~brown & (parts.mean(_grown(printed, BESIDE)[at]) > 0)
     return enlarged(blurred(_grown(kept, 2).astype(np.float32)), of_print.binning)[:height, :width]
+
+
+def _round_firm_print(strength: Floats, restored: Floats, grain: Floats) -> Floats:
+    """The mean strength of the ridges there, which are show-through and grain; or else the grain's."""
+    ring = _grown(restored > FIRM, 2 * HALO) & ~_grown(restored > FIRM / 5, HALO - 1)
+    total, share = (
+        local_mean(_around(halved(halved(each.astype(np.float32)))), AROUND + 2)
+        for each in (ring * strength.clip(0), ring)
+    )
+    total, share = (enlarged(each, CELL)[: len(ring), : ring.shape[1]].clip(0) for each in (total, share))
+    return np.asarray((total + 1e-4 * grain) / (share + 1e-4))
 
 
 class _Strokes:
