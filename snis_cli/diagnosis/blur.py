@@ -33,8 +33,8 @@ ROUNDS, PIXELS = 3, 64_000
 GRAIN = 0.002
 # White noise that an image may have beyond its training pairs', as shares of the range. The first is none.
 EXTRA_SIGMAS = np.geomspace(0.02, 0.32, 9)
-UNSEEN = "too little of the picture shows to estimate the blur, so none was undone; give --blur S"
-AT_LIMIT = "the blur is as wide as can be estimated, or wider; give --blur S"
+UNSEEN = "too little of the picture shows to estimate the blur, so none was undone; try --blur 1.5"
+AT_LIMIT = f"the blur is as wide as can be estimated, or wider; try --blur {RATIO ** (max(WIDTHS) + 1):.2g}"
 
 
 @dataclass(frozen=True, eq=False)

@@ -144,6 +144,10 @@ class ImageFile(ABC):
         """
         return ("T" if self.animated else "P") * len(self.stack())
 
+    def name_of(self, plane: int) -> str:
+        """As the user would look it up."""
+        return f"plane {plane + 1}"
+
     def unportable(self) -> list[str]:
         """The names of what it holds besides `metadata`, which another format will not get."""
         return []

@@ -37,14 +37,14 @@ from snis_cli.restoration.settings import RestoreSettings
 
 # Under this confidence, the noise's sigma is more likely to be off by a quarter than not.
 UNSURE = 0.5
-UNSURE_WARNING = "its noise is hard to tell from its detail; check a --preview, or give the noise as --sigma"
+UNSURE_WARNING = "its noise is hard to tell from its detail; if a --preview shows a loss, try --strength 0.5"
 # Speckle is far stronger than a picture's detail, so under this share of it, too little was removed.
 SPECKLE_REMOVED = 0.5
 # What is this many times as bright as white is left out of that account, which its square would rule.
 LAMP = 2.0
 TOO_COARSE = "most of its speckle stays; if the grains are over 4 pixels wide, reduce the image's size first"
 NO_STRIPES = "--destripe found no offsets of rows or columns"
-NOTHING_ASKED = "there was nothing to remove at this noise and strength; give a larger --sigma or --strength"
+NOTHING_ASKED = "there was nothing to remove at this noise and strength; try --strength 1 with no noise flags"
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class Prepared:
         if estimate and self.noise.kind == "none":
             return estimate.why_none
         if estimate and not noisy:
-            return f"its noise is too faint for the range {black:g} to {peak:g}; narrow --black and --peak"
+            return f"its noise is too faint for the range {black:g} to {peak:g}; drop any --black and --peak"
         return "all its pixels are alike" if noisy and not self.plan.passes else NOTHING_ASKED
 
     @property

@@ -114,7 +114,7 @@ def test_flags_that_remove_nothing_say_so(noise, strength):
     result = restore(
         as_bytes(noisy(GREY, 10)), None, noise, settings=RestoreSettings(strength=strength), jobs=1
     )
-    assert not result.changed and "--sigma or --strength" in result.warnings[-1]
+    assert not result.changed and "try --strength 1" in result.warnings[-1]
 
 
 def test_the_confidence_is_high_only_where_the_noise_is_plain():

@@ -176,7 +176,8 @@ class Result:
         self._means.append(plane.residual.means)
         self._plans.append(self._plans[-1] if self._plans[-1:] == [plan] else plan)
         self._notes |= dict.fromkeys(prepared.notes)
-        place = f"first in plane {len(self._noises)}: " if len(self._shapes) > 1 else ""
+        name = self._inputs.image.name_of(len(self._noises) - 1)
+        place = f"first in {name}: " if len(self._shapes) > 1 else ""
         for warning in prepared.warnings(plane.audit):
             self._warnings.setdefault(re.sub(r"[\d.]+", "", warning), place + warning)
         for kind, warning in plane.warnings.items():

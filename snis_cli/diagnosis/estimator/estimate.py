@@ -37,7 +37,9 @@ def estimate_noise(image: Array, known: Bools, given: Noise, plain: bool = False
     if kind == "speckle" and (speckle := read_speckle(image, known, offset)):
         return _speckle(speckle, given)
     if kind == "speckle" or (reading := read(image, known)) is None:
-        return NoiseEstimate(_least(given), why_none="it is too small or plain to show a noise; try --sigma")
+        spread = float(np.std(image[known], dtype=np.float64)) if known.any() else 0
+        advice = f"; if it is noisy, try --sigma {_rounded(spread)} or less" if spread else ""
+        return NoiseEstimate(_least(given), why_none="it is too small or plain to show a noise" + advice)
     reading = magnified(image, known, reading)
     if plain:
         reading = replace(reading, traits=(reading.traits | set(TRAITS[1:])) - {"level_independent"})
@@ -52,8 +54,12 @@ def estimate_noise(image: Array, known: Bools, given: Noise, plain: bool = False
     sigma = math.sqrt(np.mean(reading.variances @ reading.weights))
     if sigma < ROUNDING * reading.step or ("present" not in reading.traits and given.implied_kind == "auto"):
         noise = _least(given)
-    why = f"it shows detail but no noise; if it is noisy, try --sigma {float(f'{reading.detail:.2g}'):g}"
+    why = f"it shows detail but no noise; if it is noisy, try --sigma {_rounded(reading.detail)}"
     return NoiseEstimate(noise, reading.confidence, why_none=why, may_be_speckle=speckle is not None)
+
+
+def _rounded(sigma: float) -> str:
+    return f"{float(f'{sigma:.2g}'):g}"
 
 
 def fitted_model(reading: Reading, given: Noise) -> Noise:

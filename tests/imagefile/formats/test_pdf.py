@@ -237,6 +237,15 @@ def test_what_cannot_be_restored_is_left_byte_for_byte_and_named(tmp_path):
         open_image(nothing)
 
 
+def test_a_warning_names_the_page_and_not_the_count_of_scans(tmp_path):
+    with pikepdf.new() as pdf:
+        add_page(pdf, b"")
+        add_page(pdf, A=image_of(pdf))
+        add_page(pdf, A=image_of(pdf))
+        with open_image(saved(pdf, tmp_path / "a.pdf")) as image:
+            assert [image.name_of(plane) for plane in (0, 1)] == ["page 2", "page 3"]
+
+
 def test_a_logo_over_the_scan_is_left_and_an_unchanged_jpeg_is_not_coded_again(tmp_path):
     with pikepdf.new() as pdf:
         add_page(pdf, FULL + b" /A Do .2 0 0 .2 0 0 cm /B Do", A=KINDS["JPEG"](pdf), B=image_of(pdf))

@@ -72,6 +72,9 @@ class PdfFile(ImageFile):
             has_profile = isinstance(space, pikepdf.Array) and space[0] == Name.ICCBased
             return Metadata(self.scans[0].dpi, space[1].read_bytes() if has_profile else None)
 
+    def name_of(self, plane: int) -> str:
+        return f"page {self.scans[plane].page}"
+
     def unportable(self) -> list[str]:
         return ["the document around its scans", *(f"what is on {line}" for line in self.left)]
 
