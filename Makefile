@@ -9,6 +9,9 @@ TESTS ?= -n auto
 demo: $(VENV)/.installed
 	$(BIN)/snis demo -o demo
 
+# The tests start Python often, and have a worker on each core.
+test: export PYTHONDONTWRITEBYTECODE =
+test: export OPENBLAS_NUM_THREADS = 1
 test: $(VENV)/.installed-test
 	$(BIN)/python -m snis_cli.native.build
 	$(BIN)/ruff check .
