@@ -14,8 +14,10 @@ HOT, DUST = (4.0, 0.8), (6.0, 3.0)
 STUCK = 2.5
 # In rates of flipping. Two is the theory's bound, for counts that are exact.
 RARE = 3
-# A reflector is at least this many times as bright as its surround. The filters keep fainter ones.
+# A reflector is at least this many times as bright as its surround. Fainter ones are judged by the result.
 STRONG = 6.0
+# As z-scores, once in ten million pixels; or in ten thousand at saturation, where every bright target lands.
+SELDOM = (5.2, 3.7)
 
 
 def dilated(pixels: Bools, side: int) -> Bools:
@@ -66,9 +68,14 @@ def standing_out(
     return tuple(axis[out] for axis in places), around[len(ring) // 2][out]
 
 
+def brightest_speckle(looks: float, saturated: bool = False) -> float:
+    """The multiple of its mean that speckle seldom passes, by Wilson and Hilferty's cube."""
+    return float((1 - 1 / (9 * looks) + SELDOM[saturated] / (3 * looks**0.5)) ** 3)
+
+
 def reflectors(light: Floats, looks: float) -> Bools:
-    """Small targets that speckle makes of their surround less than once in ten million pixels."""
-    ratio, found = max(1 + 5.3 / looks**0.5 + 12 / looks, STRONG), np.zeros(light.shape, bool)
+    """Small targets that are beyond the speckle of even the brighter part of their surround."""
+    ratio, found = max(brightest_speckle(looks), STRONG), np.zeros(light.shape, bool)
     # Few pixels are that far above the light round them, and only those need their ring sorted.
     ring = [at for at in np.ndindex(7, 7) if at[0] % 6 == 0 or at[1] % 6 == 0]
     padded = np.pad(light, [(0, 0)] * (light.ndim - 2) + [(3, 3)] * 2, mode="reflect")

@@ -8,7 +8,7 @@ import numpy as np
 from snis_cli.arrays import Area, Array, Bools, Floats
 from snis_cli.bayer.sites import join_sites, split_sites
 from snis_cli.damage.clipping import unclip
-from snis_cli.damage.defects import equal_to, padded_with, reflectors, specks
+from snis_cli.damage.defects import brightest_speckle, equal_to, padded_with, reflectors, specks
 from snis_cli.damage.likelihood import Likelihood, Rescaled
 from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
@@ -127,12 +127,29 @@ def _outside(window: Window, damage: Damage) -> Bools:
     for value, find in ((damage.nodata, equal_to), (damage.padding, padded_with)):
         if value is not None:
             outside |= find(window.values, value)
-    if damage.noise.looks and damage.operator.is_identity and not (damage.despeckle or damage.pattern):
+    if damage.noise.looks and _keeps_reflectors(damage):
         light = np.where(
             window.known & ~outside, window.values - np.float64(damage.noise.offset or 0), np.nan
         )
         outside |= reflectors(light, damage.noise.looks).any(axis=0)
     return outside
+
+
+def _keeps_reflectors(damage: Damage) -> bool:
+    return damage.operator.is_identity and not (damage.despeckle or damage.pattern)
+
+
+def less_faint_reflectors(observation: Observation, estimate: Estimate, damage: Damage) -> Observation:
+    """With them outside. The result gives their clutter's level more exactly than a ring of pixels can."""
+    noise = observation.noise
+    if not (noise.looks and _keeps_reflectors(damage)):
+        return observation
+    light, clutter = (each - (noise.offset or 0) for each in (observation.values, estimate.mean))
+    usual, saturated = (np.float32(brightest_speckle(noise.looks, each)) for each in (False, True))
+    most = np.where(observation.values < observation.saturation, usual, saturated) * clutter
+    found = (observation.known & (light > most) & (clutter > 0)).any(axis=0)
+    outside = np.broadcast_to(found, light.shape) | (observation.outside is not None and observation.outside)
+    return replace(observation, known=observation.known & ~found, outside=outside)
 
 
 def observe(

@@ -27,7 +27,7 @@ from snis_cli.restoration.audit import Audit, sharpening
 from snis_cli.restoration.blocks import BLOCK, Block, Layer, Window
 from snis_cli.restoration.enlarge import blocks_under, enlarged, enlarged_block, enlarged_window
 from snis_cli.restoration.interpolate import Backdrop
-from snis_cli.restoration.observation import deliver, observe
+from snis_cli.restoration.observation import deliver, less_faint_reflectors, observe
 from snis_cli.restoration.passes.run import run
 from snis_cli.restoration.plan import Deconvolve, Plan
 from snis_cli.restoration.planning.choose import choose
@@ -135,6 +135,7 @@ class Prepared:
         with single_threaded_blas():
             observation = observe(window, self.damage, index.patch_sets[0].size, self.backdrop, self.corner)
             estimate = run(self.plan, observation, index, executor)
+        observation = less_faint_reflectors(observation, estimate, self.damage)
         only_noise = operator.is_identity and index.degraded is None
         changed = not operator.is_identity or (
             (observation.noisy or not only_noise) and self.plan.removes_noise

@@ -115,6 +115,16 @@ def test_speckle_is_found_and_keeps_means_and_reflectors(looks):
     np.testing.assert_array_equal(restored(image, result.noise).image, result.image)
 
 
+@pytest.mark.parametrize(("sea", "ship", "dtype"), [(10, 280, np.float32), (20, 255, np.uint8)])
+def test_faint_reflectors_on_a_dark_sea_stay(sea, ship, dtype):
+    clean = np.where(np.arange(128) < 80, sea, 50.0) * np.ones((96, 1))
+    image = Noise(looks=1).simulate(clean, np.random.default_rng(0)).clip(0, 255).round().astype(dtype)
+    image[(ships := np.s_[12::24, 12:64:24])] = ship
+    result = restored(image).image
+    np.testing.assert_array_equal(result[ships], ship)
+    assert np.sum(result[:, :72] > 3 * sea) == image[ships].size
+
+
 def coarse_speckle(shape, looks, grain):
     """The intensity of complex waves whose correlation is `grain` pixels wide at half its height."""
     waves = np.random.default_rng(0).normal(size=(2 * looks, *shape))
