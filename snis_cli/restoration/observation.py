@@ -57,6 +57,13 @@ class Observation:
         """Of the noise, at these levels of a plane."""
         return np.asarray(self.noise.variance(clean) * (1 if self.noise_map is None else self.noise_map**2))
 
+    def beyond_speckle(self, clean: Floats) -> Bools:
+        """The pixels that are too bright to be speckle at these levels."""
+        dark, looks = np.float32(self.noise.offset or 0), self.noise.looks or 1
+        usual, saturated = (np.float32(brightest_speckle(looks, each)) for each in (False, True))
+        most = np.where(self.values < self.saturation, usual, saturated) * (clean - dark)
+        return np.asarray(self.known & (self.values - dark > most) & (most > 0))
+
     def smoothly_filled(self, plane: Floats, known: Bools, channel: int) -> Floats:
         if self.backdrop is None:
             return smooth_fill(plane, known) if known.any() else np.full_like(plane, UNIFORM_MEAN)
@@ -141,14 +148,10 @@ def _keeps_reflectors(damage: Damage) -> bool:
 
 def less_faint_reflectors(observation: Observation, estimate: Estimate, damage: Damage) -> Observation:
     """With them outside. The result gives their clutter's level more exactly than a ring of pixels can."""
-    noise = observation.noise
-    if not (noise.looks and _keeps_reflectors(damage)):
+    if not (observation.noise.looks and _keeps_reflectors(damage)):
         return observation
-    light, clutter = (each - (noise.offset or 0) for each in (observation.values, estimate.mean))
-    usual, saturated = (np.float32(brightest_speckle(noise.looks, each)) for each in (False, True))
-    most = np.where(observation.values < observation.saturation, usual, saturated) * clutter
-    found = (observation.known & (light > most) & (clutter > 0)).any(axis=0)
-    outside = np.broadcast_to(found, light.shape) | (observation.outside is not None and observation.outside)
+    found = np.broadcast_to(observation.beyond_speckle(estimate.mean).any(axis=0), observation.known.shape)
+    outside = found if observation.outside is None else found | observation.outside
     return replace(observation, known=observation.known & ~found, outside=outside)
 
 

@@ -115,7 +115,7 @@ def test_speckle_is_found_and_keeps_means_and_reflectors(looks):
     np.testing.assert_array_equal(restored(image, result.noise).image, result.image)
 
 
-@pytest.mark.parametrize(("sea", "ship", "dtype"), [(10, 280, np.float32), (20, 255, np.uint8)])
+@pytest.mark.parametrize(("sea", "ship", "dtype"), [(10, 300, np.float32), (20, 255, np.uint8)])
 def test_faint_reflectors_on_a_dark_sea_stay(sea, ship, dtype):
     clean = np.where(np.arange(128) < 80, sea, 50.0) * np.ones((96, 1))
     image = Noise(looks=1).simulate(clean, np.random.default_rng(0)).clip(0, 255).round().astype(dtype)

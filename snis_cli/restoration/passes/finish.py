@@ -34,6 +34,8 @@ def keep_grain(step: KeepGrain, before: Estimate, observation: Observation) -> E
 def keep_flux(step: KeepFlux, before: Estimate, observation: Observation) -> Estimate:
     """Overlapping cells, whose weights sum to 1 at each pixel, are each scaled to their photons."""
     dark, known = np.float32(observation.noise.offset or 0), observation.known
+    if observation.noise.looks:  # A reflector's light is not its clutter's.
+        known = known & ~observation.beyond_speckle(before.mean)
 
     def cells(start: int, length: int) -> Floats:
         """They lie alike in every block."""
