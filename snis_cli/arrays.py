@@ -1,4 +1,4 @@
-"""Names for the kinds of array that pass between modules."""
+"""Names for the kinds of array that pass between modules, and the rounding of their numbers."""
 
 from typing import Any, Protocol
 
@@ -25,3 +25,8 @@ class Pixels(Protocol):
     def dtype(self) -> np.dtype[Any]: ...
 
     def __getitem__(self, area: Area, /) -> Any: ...
+
+
+def significant(value: float, digits: int) -> float:
+    """Rounded to so many digits, so that it reads back exactly from a short flag."""
+    return float(f"{value:.{digits}g}")

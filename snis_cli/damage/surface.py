@@ -4,14 +4,14 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from snis_cli.arrays import Floats
+from snis_cli.arrays import Floats, significant
 
 Table = tuple[tuple[float, ...], ...]
 
 
 def as_table(rows: Iterable[Floats], digits: int) -> Table:
     """With so many significant digits."""
-    return tuple(tuple(float(f"{value:.{digits}g}") for value in row) for row in rows)
+    return tuple(tuple(significant(value, digits) for value in row) for row in rows)
 
 
 def places(span: slice, length: int) -> Floats:

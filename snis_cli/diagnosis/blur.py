@@ -6,6 +6,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from snis_cli.arrays import significant
 from snis_cli.damage.defects import specks
 from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
@@ -64,7 +65,7 @@ class LevelsAndBlur:
         # Noise would explain any unlikeness to the pairs, so there is no more than the image itself shows.
         most = math.sqrt(damage.noise.variance(sample.unit * sample.levels).mean()) * 2
         tried = [
-            replace(plain, noise=Noise("gaussian", float(f"{sigma:.3g}"), peak=peak, black=black))
+            replace(plain, noise=Noise("gaussian", significant(sigma, 3), peak=peak, black=black))
             for sigma in EXTRA_SIGMAS * (peak - black)
         ]
         best = int(np.argmax([self._evidence(sample, each, width) for each in tried]))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from snis_cli.arrays import Array, Bools
+from snis_cli.arrays import Array, Bools, significant
 from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
 from snis_cli.diagnosis.level_fit import NUDGE, LevelFit, Levels
@@ -66,8 +66,9 @@ def _tidied(noise: Noise, levels: Levels, given: Noise, counted: bool) -> Noise:
 
 def _on_grid(value: float, span: float, exact: bool) -> float:
     """The grid is fixed to the range, so that one scene gets the same noise in any units."""
-    steps = not exact and value / span > 0
-    return float(f"{span * GRID ** round(math.log(value / span, GRID)):.4g}" if steps else f"{value:.5g}")
+    if not exact and value / span > 0:
+        return significant(span * GRID ** round(math.log(value / span, GRID)), 4)
+    return significant(value, 5)
 
 
 def _rounded(value: float, span: float) -> float:

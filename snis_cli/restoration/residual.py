@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from snis_cli.arrays import Area, Array, Bools, Floats, Pixels
+from snis_cli.arrays import Area, Array, Bools, Floats, Pixels, significant
 from snis_cli.damage.colour import to_opponent
 from snis_cli.damage.defects import dilated
 from snis_cli.damage.model import Damage
@@ -69,7 +69,7 @@ class Residual:
         """As `--json` prints them. Four digits do not depend on the order of the sums."""
 
         def ratio(part: float, whole: float, power: float = 1) -> float | None:
-            return float(f"{(part / whole) ** power:.4g}") if whole and math.isfinite(part / whole) else None
+            return significant((part / whole) ** power, 4) if whole and math.isfinite(part / whole) else None
 
         return {
             "removed": ratio(self.removed, self.expected, 0.5),

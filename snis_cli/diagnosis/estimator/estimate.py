@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from snis_cli.arrays import Array, Bools, Floats
+from snis_cli.arrays import Array, Bools, Floats, significant
 from snis_cli.damage.model import NoiseEstimate
 from snis_cli.damage.noise import LOOKS, Noise
 from snis_cli.damage.spectrum import GRID, Polar
@@ -38,7 +38,7 @@ def estimate_noise(image: Array, known: Bools, given: Noise, plain: bool = False
         return _speckle(speckle, given)
     if kind == "speckle" or (reading := read(image, known)) is None:
         spread = float(np.std(image[known], dtype=np.float64)) if known.any() else 0
-        advice = f"; if it is noisy, try --sigma {_rounded(spread)} or less" if spread else ""
+        advice = f"; if it is noisy, try --sigma {significant(spread, 2):g} or less" if spread else ""
         return NoiseEstimate(_least(given), why_none="it is too small or plain to show a noise" + advice)
     reading = magnified(image, known, reading)
     if plain:
@@ -54,12 +54,8 @@ def estimate_noise(image: Array, known: Bools, given: Noise, plain: bool = False
     sigma = math.sqrt(np.mean(reading.variances @ reading.weights))
     if sigma < ROUNDING * reading.step or ("present" not in reading.traits and given.implied_kind == "auto"):
         noise = _least(given)
-    why = f"it shows detail but no noise; if it is noisy, try --sigma {_rounded(reading.detail)}"
+    why = f"it shows detail but no noise; if it is noisy, try --sigma {significant(reading.detail, 2):g}"
     return NoiseEstimate(noise, reading.confidence, why_none=why, may_be_speckle=speckle is not None)
-
-
-def _rounded(sigma: float) -> str:
-    return f"{float(f'{sigma:.2g}'):g}"
 
 
 def fitted_model(reading: Reading, given: Noise) -> Noise:

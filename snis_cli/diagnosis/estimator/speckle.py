@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from snis_cli.arrays import Array, Bools, Floats
+from snis_cli.arrays import Array, Bools, Floats, significant
 from snis_cli.damage.noise import LOOKS
 from snis_cli.diagnosis.estimator.reading import Reading, read
 from snis_cli.diagnosis.estimator.variogram import Variogram
@@ -243,4 +243,4 @@ def _looks_of(roots: Reading) -> float:
         for each in grid[grid < 100]
     ]
     expected = np.r_[np.expm1(moments), 1 / (9 * grid[grid >= 100])]
-    return float(f"{grid[np.abs(np.log(expected / _variation(roots))).argmin()]:.3g}")
+    return significant(grid[np.abs(np.log(expected / _variation(roots))).argmin()], 3)

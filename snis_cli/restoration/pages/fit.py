@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from snis_cli.arrays import Array
+from snis_cli.arrays import Array, significant
 from snis_cli.damage.compression import quality_of
 from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
@@ -75,9 +75,9 @@ def print_for(
         levels = ink, peak = best.damage.noise.levels
         paper = float(np.quantile(local_mean(finite_planes(part).mean(axis=0), 7), BARE))
         if (missed := abs(peak - paper) > SAME_PAPER * paper) or ink:
-            peak, trials = float(f"{paper:.3g}") if missed else peak, list[Trial]()
+            peak, trials = significant(paper, 3) if missed else peak, list[Trial]()
             for share in INKS:
-                noise = Noise(black=float(f"{share * peak:.3g}"), peak=peak)
+                noise = Noise(black=significant(share * peak, 3), peak=peak)
                 trials.append(tried(best.builtin, replace(given, noise=noise)))
                 if len(trials) > 1 and trials[-1].evidence < trials[-2].evidence:
                     break

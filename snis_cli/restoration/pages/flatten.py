@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from snis_cli.arrays import Area, Array, Bools, Floats, Pixels
+from snis_cli.arrays import Area, Array, Bools, Floats, Pixels, significant
 from snis_cli.damage.noise import Noise
 from snis_cli.damage.surface import as_table
 from snis_cli.diagnosis.estimator.estimate import estimate_noise
@@ -124,7 +124,7 @@ def grain_of(evened: Evened, printed: Area) -> Noise:
         np.log(np.median(sigmas) / LEAST_SIGMA) / np.log(NOISE_MAP_STEP)
     )
     field = as_table(sigmas / sigma, 2) if sigmas.max() > NOISE_MAP_STEP * sigmas.min() else None
-    return Noise("gaussian", float(f"{sigma * white:.3g}"), peak=white, black=0.0, field=field)
+    return Noise("gaussian", significant(sigma * white, 3), peak=white, black=0.0, field=field)
 
 
 def _recoloured(restored: Floats, seen: Floats) -> Floats:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snis_cli.arrays import Floats, Pixels
+from snis_cli.arrays import Floats, Pixels, significant
 from snis_cli.damage.likelihood import Likelihood
 from snis_cli.damage.model import Damage
 from snis_cli.damage.noise import Noise
@@ -201,7 +201,7 @@ class Run:
         if not CHANGING[0] < share < CHANGING[1]:
             return noise
         sigma, gain = noise.sigma and noise.sigma * math.sqrt(share), noise.gain and noise.gain * share
-        return replace(noise, sigma=sigma and float(f"{sigma:.4g}"), gain=gain and float(f"{gain:.4g}"))
+        return replace(noise, sigma=sigma and significant(sigma, 4), gain=gain and significant(gain, 4))
 
     def slabs(self, chunk: range) -> Iterator[Slab]:
         """They keep each plane of one of the `chunks` once, in order."""
